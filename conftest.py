@@ -1,0 +1,31 @@
+"""Settings for the tests and for the doctests of the package."""
+
+import importlib.util
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torch_enz
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+_NEEDS = {"interop/deepinv.py": "deepinv", "interop/sklearn.py": "sklearn", "analysis/_decay.py": "pywt"}
+collect_ignore = [f"torch_enz/{file}" for file, module in _NEEDS.items() if not importlib.util.find_spec(module)]
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names_and_seed(doctest_namespace):
+    doctest_namespace.update(torch=torch, te=torch_enz)
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    return torch.device(request.param)

@@ -1,0 +1,51 @@
+"""Tools that several test files use."""
+
+from contextlib import contextmanager
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+
+class HostReads(TorchFunctionMode):
+    """Counts the calls that would wait for a GPU."""
+
+    WAITING = frozenset(
+        [
+            "item",
+            "tolist",
+            "numpy",
+            "cpu",
+            "nonzero",
+            "equal",
+            "__bool__",
+            "__float__",
+            "__int__",
+            "__index__",
+        ]
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        by_mask = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        self.count += name in self.WAITING or by_mask
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def no_default_device():
+    """A tensor made without naming a device lands on ``meta``, and fails when it meets a real one."""
+    with torch.device("meta"):
+        yield
+
+
+def relative_error(estimate, truth):
+    return (estimate - truth).norm(dim=-1) / truth.norm(dim=-1)
+
+
+def gradient(function, x):
+    x = x.detach().requires_grad_()
+    return torch.autograd.grad(function(x).sum(), x)[0]

@@ -1,0 +1,53 @@
+"""Sparsity for PyTorch by the effective number of nonzeros."""
+
+from . import analysis, baselines, interop, operators, plots
+from .denoising._front_door import denoise
+from .measures._counts import decompose, effective_rank, entropy, enz
+from .measures._surrogate import unnormalized_entropy
+from .operators._finite_difference import FiniteDifference
+from .penalties._base import Penalty
+from .penalties._classic import L1Penalty, LogSumPenalty
+from .penalties._normalized import ENZPenalty, RenyiPenalty
+from .penalties._separable import SeparablePenalty
+from .penalties._unnormalized import UnnormalizedEntropyPenalty
+from .recovery._front_door import recover
+from .recovery._lbfgs import ENZRecovery
+from .recovery._least_squares import ReweightedLeastSquares
+from .recovery._result import RecoveryResult, RecoveryWarning
+from .recovery._shrinkage import ReweightedShrinkage
+from .training._model_penalty import ModelPenalty
+from .training._report import sparsity_report
+from .training._sparsifier import Sparsifier
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ENZPenalty",
+    "ENZRecovery",
+    "FiniteDifference",
+    "L1Penalty",
+    "LogSumPenalty",
+    "ModelPenalty",
+    "Penalty",
+    "RecoveryResult",
+    "RecoveryWarning",
+    "RenyiPenalty",
+    "ReweightedLeastSquares",
+    "ReweightedShrinkage",
+    "SeparablePenalty",
+    "Sparsifier",
+    "UnnormalizedEntropyPenalty",
+    "analysis",
+    "baselines",
+    "decompose",
+    "denoise",
+    "effective_rank",
+    "entropy",
+    "enz",
+    "interop",
+    "operators",
+    "plots",
+    "recover",
+    "sparsity_report",
+    "unnormalized_entropy",
+]

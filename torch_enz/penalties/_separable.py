@@ -1,0 +1,96 @@
+"""Penalties that are a sum of one cost for each entry, and their prox."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_number
+from ..measures._magnitudes import Dim, Dims, as_float, floored, magnitude, total
+from ._base import Penalty
+from ._evaluation import Outcome, Sums, Vector
+from ._scales import RULES
+
+
+class SeparablePenalty(Penalty):
+    """Σ cost(|xᵢ| / C), for a rising concave cost with cost(0) = 0.
+
+    A subclass defines :meth:`cost` and :meth:`cost_slope`. It then has the tuned backward, a prox, and a
+    place in every solver and in :class:`ModelPenalty`.
+
+    Args:
+        scale: C. A positive number; a tensor that holds one, or one for each vector with ``dim`` kept at
+            length 1; or a rule, ``"l2"``, ``"l1"`` or ``"max"``, for that norm of each vector. C carries no
+            gradient.
+        dim, reduction, eps: See :class:`Penalty`.
+
+    Example:
+        >>> class Saturating(te.SeparablePenalty):
+        ...     def cost(self, z):
+        ...         return z / (1 + z)
+        ...     def cost_slope(self, z):
+        ...         return 1 / (1 + z) ** 2
+        >>> Saturating()(torch.tensor([1.0, -3.0]))
+        tensor(1.2500)
+    """
+
+    scale: float | str | Tensor
+
+    def __init__(
+        self, scale: float | str | Tensor = 1.0, *, dim: Dim = None, reduction: str = "mean", eps: float = 0.0
+    ) -> None:
+        super().__init__(dim=dim, reduction=reduction, eps=eps)
+        if isinstance(scale, Tensor):
+            self.register_buffer("scale", scale.detach(), persistent=False)
+        elif isinstance(scale, str):
+            check_choice("scale", scale, RULES)
+            self.scale = scale
+        else:
+            self.scale = check_number("scale", scale, positive=True)
+
+    @abstractmethod
+    def cost(self, z: Tensor) -> Tensor:
+        """The cost of each z ≥ 0, in differentiable ops."""
+
+    @abstractmethod
+    def cost_slope(self, z: Tensor) -> Tensor:
+        """The derivative of :meth:`cost`, as a new tensor; finite at 0."""
+
+    def prox(self, x: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        """The minimiser over u of ½‖u − x‖² + step · Σ cost(|uᵢ| / C), in the shape of ``x``.
+
+        A rule for C is evaluated on ``x``. A tensor ``step`` broadcasts against ``x``.
+        """
+        if self.eps:
+            raise ValueError(f"prox needs an unsmoothed penalty, eps=0, got eps={self.eps:g}")
+        if not isinstance(step, Tensor):
+            step = check_number("step", step)
+        x = as_float(x)
+        unit = self._unit(Vector([[x]], self.dim))
+        z = magnitude(x) / unit
+        weight = step / unit / unit
+        shrunk = self._local_minimum(z, weight)
+        saving = shrunk * (z - shrunk / 2) - weight * self.cost(shrunk)  # against setting the entry to zero
+        return x * torch.where(saving > 0, shrunk / torch.where(z > 0, z, 1), 0)
+
+    def _local_minimum(self, z: Tensor, weight: Tensor | float) -> Tensor:
+        """The largest stationary point, reached from above.
+
+        For the entropies each step at least halves the error, wherever that point beats zero.
+        """
+        shrunk = z
+        for _ in range(round(-math.log2(torch.finfo(z.dtype).eps)) + 1):
+            shrunk = (z - weight * self.cost_slope(shrunk)).clamp_min(0)
+        return shrunk
+
+    def _unit(self, vector: Vector) -> Tensor | float:
+        if isinstance(self.scale, str):
+            return RULES[self.scale](vector)
+        return floored(as_float(self.scale)) if isinstance(self.scale, Tensor) else self.scale
+
+    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
+        return (total(self.cost(z), dims),), self.cost_slope(z)
+
+    def _outcome(self, *sums: Tensor) -> Outcome:
+        return Outcome(sums[0], 1.0)
