@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+from torch.testing import assert_close
+
+import torch_enz as te
+from torch_enz.operators import SubsampledDCT, SubsampledFourier, as_operator, check_adjoint, compose
+
+
+@pytest.mark.parametrize("size", [(1,), (2,), (15,), (16,), (5, 6)])
+@pytest.mark.parametrize("grad", [True, False])
+def test_transforms_match_scipy(size, grad, device):
+    x = torch.randn(3, *size, dtype=torch.complex128)
+    indices = torch.randint(x[0].numel(), (9,))  # with repeats
+    for kind, reference in ((SubsampledDCT, scipy.fft.dctn), (SubsampledFourier, scipy.fft.fftn)):
+        expected = reference(x.numpy(), axes=range(1, x.ndim), norm="ortho").reshape(3, -1)[:, indices.numpy()]
+        with torch.set_grad_enabled(grad):
+            assert_close(kind(size, indices)(x.flatten(1).to(device)).cpu().numpy(), expected)
+            assert check_adjoint(kind(size, indices), device=device) < 1e-12
+
+
+def test_mask_and_composition():
+    mask, matrix, x = torch.rand(4, 4) < 0.5, torch.randn(16, 5), torch.randn(5)
+    operator = compose(SubsampledFourier((4, 4), mask), matrix)
+    assert_close(operator(x), torch.fft.fft2((matrix @ x).view(4, 4), norm="ortho")[mask])
+    assert check_adjoint(operator) < 1e-6
+    with pytest.raises(ValueError, match="inner sizes"):
+        compose(matrix, matrix)
+    with pytest.raises(ValueError, match="indices"):
+        SubsampledDCT(4, [4])
+
+
+def test_adjoint_check_finds_a_missing_conjugate():
+    matrix = np.random.default_rng(0).normal(size=(4, 6, 2)) @ [1, 1j]
+    assert check_adjoint(as_operator((matrix.dot, matrix.conj().T.dot), (4, 6))) < 1e-12
+    with pytest.raises(ValueError, match="does not match"):
+        check_adjoint(as_operator((matrix.dot, matrix.T.dot), (4, 6)))
+
+
+def test_finite_differences_match_numpy(device):
+    x = torch.randn(2, 3, 5, 6)
+    periodic = np.stack([np.roll(x.numpy(), -1, axis) - x.numpy() for axis in (-1, -2)], -3)
+    assert_close(te.FiniteDifference()(x.to(device)).cpu().numpy(), periodic)
+    periodic[..., 0, :, -1] = periodic[..., 1, -1, :] = 0
+    assert_close(te.FiniteDifference("neumann")(x).numpy(), periodic)
+    assert te.FiniteDifference()(torch.tensor([[3, 1]], dtype=torch.uint8))[0].tolist() == [[-2, 2]]
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+@pytest.mark.parametrize("diagonals", [False, True])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (2, 4, 5)])
+def test_finite_difference_adjoint_is_the_transpose(boundary, diagonals, shape):
+    difference = te.FiniteDifference(boundary, diagonals=diagonals)
+    x = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+    y = torch.randn_like(difference(x))
+    assert_close(difference.adjoint(y), torch.autograd.grad(difference(x), x, y)[0])
+    assert_close(torch.no_grad()(difference)(x), difference(x))

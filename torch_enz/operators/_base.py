@@ -1,0 +1,142 @@
+"""The operator interface, and operators made of operators."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import norm
+
+_PROBES = 24
+
+
+class Operator(ABC):
+    """A linear map of ``shape`` (m, n), applied along the last axis of tensors with any leading axes.
+
+    A subclass sets ``shape`` and defines :meth:`forward` and :meth:`adjoint`. ``A(x)`` is the product.
+
+    Example:
+        >>> class RunningSum(te.operators.Operator):
+        ...     shape = (3, 3)
+        ...     def forward(self, x):
+        ...         return x.cumsum(-1)
+        ...     def adjoint(self, y):
+        ...         return y.flip(-1).cumsum(-1).flip(-1)
+        >>> RunningSum()(torch.ones(3))
+        tensor([1., 2., 3.])
+    """
+
+    shape: tuple[int, int]
+    _batch: int | None = None  # set where each problem of a batch has its own map
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """A x: (..., n) -> (..., m)."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᴴ y: (..., m) -> (..., n)."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.forward(x)
+
+    def _for(self, b: Tensor) -> "Operator":
+        """The same map, with what it stores in the dtype and on the device of ``b``."""
+        return self
+
+    def _select(self, index: Tensor) -> "Operator":
+        """The maps of some problems of the batch."""
+        return self
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        """(m, n), or (B, m, n) for a batch of maps."""
+        m, n = self.shape
+        basis = self._for_each_problem(torch.eye(min(m, n), dtype=like.dtype, device=like.device))
+        matrix = self.adjoint(basis).conj().movedim(0, -2) if m <= n else self(basis).movedim(0, -1)
+        return matrix.resolve_conj().contiguous()
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        """(n,) or (B, n). Estimated from random probes, and taken as equal unless they clearly differ."""
+        if min(self.shape) <= 2 * _PROBES:
+            return norm(self._matrix(like), -2).squeeze(-2)
+        probes = self._for_each_problem(seeded_normal((_PROBES, self.shape[0]), like))
+        norms = norm(torch.stack([self.adjoint(probe) for probe in probes]), 0)[0] / math.sqrt(_PROBES)
+        typical = norms.median(-1, keepdim=True).values
+        deviation = (norms / typical).log()
+        sampling_error = math.sqrt(0.5 / _PROBES)
+        alike = deviation.abs().median(-1, keepdim=True).values < sampling_error
+        return torch.where(alike & (deviation.abs() < 7 * sampling_error), typical, norms)
+
+    def _for_each_problem(self, vectors: Tensor) -> Tensor:
+        return vectors if self._batch is None else vectors[:, None].expand(-1, self._batch, -1)
+
+
+def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """The same draws on every call, without touching the global random state."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+class Composition(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if outer.shape[1] != inner.shape[0]:
+            raise ValueError(f"cannot compose shapes {outer.shape} and {inner.shape}: the inner sizes differ")
+        self.outer, self.inner = outer, inner
+        self.shape = (outer.shape[0], inner.shape[1])
+        self._batch = inner._batch if outer._batch is None else outer._batch
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def _for(self, b: Tensor) -> Operator:
+        return Composition(self.outer._for(b), self.inner._for(b))
+
+    def _select(self, index: Tensor) -> Operator:
+        return Composition(self.outer._select(index), self.inner._select(index))
+
+
+class Diagonal(Operator):
+    """Real weights, (n,) or (B, n)."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+        self.shape = (weights.shape[-1],) * 2
+        self._batch = len(weights) if weights.ndim == 2 else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.weights
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
+
+    def _select(self, index: Tensor) -> Operator:
+        return self if self._batch is None else Diagonal(self.weights[index])
+
+
+class OnReals(Operator):
+    """A complex map restricted to real vectors: each measurement becomes two real ones."""
+
+    def __init__(self, inner: Operator) -> None:
+        self.inner = inner
+        self.shape = (2 * inner.shape[0], inner.shape[1])
+        self._batch = inner._batch
+
+    def forward(self, x: Tensor) -> Tensor:
+        return interleaved(self.inner(x + 0j))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(torch.complex(y[..., 0::2], y[..., 1::2])).real
+
+    def _select(self, index: Tensor) -> Operator:
+        return OnReals(self.inner._select(index))
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        return self.inner._column_norms(like[..., :0] + 0j)
+
+
+def interleaved(y: Tensor) -> Tensor:
+    return torch.view_as_real(y.resolve_conj()).flatten(-2)

@@ -1,0 +1,94 @@
+"""Operators that store their entries."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import floored, norm
+from ._base import Operator
+
+
+@contextmanager
+def quiet_sparse() -> Iterator[None]:
+    """The caller did not ask for the CSR layout, and should not be warned about it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
+
+
+def _common_dtype(matrix: Tensor, x: Tensor) -> torch.dtype:
+    return torch.promote_types(matrix.dtype, x.dtype)
+
+
+class Dense(Operator):
+    """(m, n), or (B, m, n) for one matrix a problem."""
+
+    def __init__(self, entries: Tensor) -> None:
+        if entries.ndim not in (2, 3):
+            raise ValueError(f"A must have shape (m, n) or (B, m, n), got {tuple(entries.shape)}")
+        self.entries = entries
+        self.shape = (entries.shape[-2], entries.shape[-1])
+        self._batch = len(entries) if entries.ndim == 3 else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._rows_times(x, self.entries.mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._rows_times(y.conj(), self.entries).conj().resolve_conj()
+
+    def _rows_times(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        if rows.dtype != matrix.dtype:
+            dtype = _common_dtype(matrix, rows)
+            rows, matrix = rows.to(dtype), matrix.to(dtype)
+        return rows @ matrix if self._batch is None else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+
+    def _for(self, b: Tensor) -> Operator:
+        return Dense(self.entries.detach().to(b.device, _common_dtype(self.entries, b.real)))
+
+    def _select(self, index: Tensor) -> Operator:
+        return self if self._batch is None else Dense(self.entries[index])
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        return self.entries.to(like.dtype)
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        return norm(self.entries, -2).squeeze(-2)
+
+
+class Sparse(Operator):
+    def __init__(self, matrix: Tensor) -> None:
+        if matrix.ndim != 2:
+            raise ValueError(f"a sparse A must have shape (m, n), got {tuple(matrix.shape)}")
+        self.coo = matrix.detach().to_sparse_coo().coalesce()
+        self.entries = self.coo.values()
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        with quiet_sparse():
+            self._rows, self._columns = self.coo.to_sparse_csr(), self.coo.t().to_sparse_csr()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._times(self._rows, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._times(self._columns, y.conj().resolve_conj()).conj().resolve_conj()
+
+    @staticmethod
+    def _times(matrix: Tensor, x: Tensor) -> Tensor:
+        dtype = _common_dtype(matrix, x)
+        product = matrix.to(dtype) @ x.reshape(-1, x.shape[-1]).T.to(dtype)
+        return product.T.reshape(*x.shape[:-1], matrix.shape[0])
+
+    def _for(self, b: Tensor) -> Operator:
+        dtype = _common_dtype(self.coo, b)
+        return self if (dtype, b.device) == (self.coo.dtype, self.coo.device) else Sparse(self.coo.to(b.device, dtype))
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        return self.coo.to_dense().to(like.dtype)
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        columns, magnitudes = self.coo.indices()[1], self.entries.abs()
+        zeros = magnitudes.new_zeros(self.shape[1])
+        top = floored(zeros.scatter_reduce(0, columns, magnitudes, "amax"))
+        return top * zeros.index_add(0, columns, (magnitudes / top[columns]).square()).sqrt()

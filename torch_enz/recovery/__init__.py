@@ -1,0 +1,1 @@
+"""Solvers for b = Ax + noise with a sparse x."""

@@ -1,0 +1,111 @@
+"""`recover` on a matrix: reweighting ranks the columns, and the best least-squares fit on them is kept."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics import widest
+from ..operators._matrices import Dense
+from ._evidence import Judge, count_of, squared_residual_of
+from ._iteration import Checkpoint, iterate
+from ._nested_fits import best_fit
+from ._problem import Problem
+from ._result import Answer, Status
+from ._reweighting import Reweighting, Ridge
+from ._ridge import weighted_gram
+
+_SWEEP = 5  # steps: one on all columns, then the rest on the likeliest
+_LIKELIEST = 2  # times m
+_SWEEPS = 12
+_POLISHES = 6
+
+
+class _State(NamedTuple):
+    ridge: Ridge
+    gram: Tensor
+    last: Tensor  # the description length at the last review
+    bound: Tensor
+    rows: Tensor
+
+
+class _Search:
+    def __init__(self, precise: Problem, judge: Judge, nonnegative: bool) -> None:
+        self.precise, self.judge, self.nonnegative = precise, judge, nonnegative
+        self.reweighting = Reweighting(judge, nonnegative)
+
+    def run(self, rows: Tensor, bound: Tensor, precision: torch.dtype) -> Answer:
+        problem, vague = self.precise.select(rows).to(precision), 0.1 / self.judge.m
+        zeros = problem.b.new_zeros(problem.unit.shape)
+        ridge = Ridge(torch.full_like(problem.unit, vague), zeros, zeros, torch.full_like(problem.size, vague))
+        gram = weighted_gram(problem.matrix(), ridge.variances)
+        state = _State(ridge, gram, torch.full_like(bound, math.inf), bound, rows)
+        answer = iterate(problem, state, self.sweep, self.review, _SWEEPS, period=2)
+        return answer._replace(z=self.polish(rows, answer.z, bound), iterations=answer.iterations * _SWEEP)
+
+    def polish(self, rows: Tensor, z: Tensor, bound: Tensor) -> Tensor:
+        """Refit while that helps. With little noise, each pass finds entries smaller than the last did."""
+        precise, moving = self.precise.select(rows), torch.arange(len(rows), device=rows.device)
+        for _ in range(_POLISHES):
+            refit = best_fit(precise.select(moving), z[moving], self.judge, bound[moving], self.nonnegative)[0]
+            changed = ((refit != 0) != (z[moving] != 0)).any(1)
+            z[moving] = refit
+            moving = moving[changed]
+            if len(moving) == 0:
+                break
+        return z
+
+    def sweep(self, problem: Problem, state: _State, iteration: int) -> _State:
+        ridge = self.reweighting.step(problem, state.ridge, state.gram)
+        m, n = problem.A.shape
+        likely = ridge.variances.topk(min(n, _LIKELIEST * m), sorted=False).indices
+        columns = problem.columns(likely)
+        # The other columns are a background of noise, which fades as fast as the typical likely column does.
+        background = weighted_gram(problem.matrix(), ridge.variances.scatter(1, likely, 0))
+        narrow = problem._replace(A=Dense(columns), b=problem.b - problem.A(ridge.centre.scatter(1, likely, 0)))
+        part = Ridge._make([*(whole.gather(1, likely) for whole in ridge[:3]), ridge.noise])
+        start, gram = part.variances, weighted_gram(columns, part.variances).add_(background)
+        for _ in range(_SWEEP - 1):
+            part = self.reweighting.step(narrow, part, gram)
+            fade = (part.variances / start).median(1, keepdim=True).values.clamp_max(1)
+            gram = weighted_gram(columns, part.variances).addcmul_(background, fade[..., None])
+        ridge = ridge._replace(variances=ridge.variances * fade)
+        ridge = Ridge._make([*(whole.scatter(1, likely, new) for whole, new in zip(ridge[:3], part)), part.noise])
+        return state._replace(ridge=ridge, gram=gram)
+
+    def review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        precise = self.precise.select(state.rows)
+        z, length = best_fit(precise, state.ridge.estimate, self.judge, state.bound, self.nonnegative)
+        squared_residual = squared_residual_of(precise, z)
+        lam = self.reweighting.strength * self.judge.variance(squared_residual, count_of(z), state.bound)
+        done = ((length - state.last).abs() < 1) | (squared_residual < 1e-26)  # two reviews agree, or it is exact
+        return state._replace(last=length), Checkpoint(z, lam, length, done)
+
+
+def dense_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
+    """Search in float32, which is twice as fast; go again in float64 where the noise is too fine for it."""
+    wide = widest(bound.device)
+    precise, bound = problem.to(wide).compressed(), bound.to(wide)
+    # The bound is enforced last: the way to a fit within it leads over sparse fits outside it.
+    lenient = Judge(problem, bounded=False)
+    search = _Search(precise, lenient, nonnegative)
+    answer = search.run(torch.arange(len(bound), device=bound.device), bound, torch.float32)
+
+    squared_residual = squared_residual_of(precise, answer.z)
+    too_fine = (squared_residual < 1e-5 * math.sqrt(judge.m)) | (bound < 1e-3) & judge.bounded
+    unfinished = (too_fine | (answer.status == Status.NOT_FINITE)) & ~judge.within(squared_residual, bound)
+    rows = unfinished.nonzero()[:, 0]
+    if len(rows) and wide != torch.float32:
+        again, part = search.run(rows, bound[rows], wide), precise.select(rows)
+        first, second = (
+            lenient.length_of(z, squared_residual_of(part, z), bound[rows]) for z in (answer.z[rows], again.z)
+        )
+        for kept, found in ((answer.z, again.z), (answer.lam, again.lam)):
+            kept[rows] = torch.where(second <= first, found, kept[rows])
+        answer.iterations[rows] += again.iterations
+    z = answer.z
+    if judge.bounded:
+        z, _ = best_fit(precise, z + precise.correlation(z), judge, bound, nonnegative)
+    # The steps are a search, not a limit: however it ended, the best fit seen stands or falls by the verdict.
+    return judge.verdict(precise, answer._replace(z=z, status=torch.zeros_like(answer.status)), bound)

@@ -1,0 +1,72 @@
+"""Iterative hard thresholding."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count
+from ..measures._magnitudes import energy, floored
+from ._iteration import Checkpoint, attainable, iterate, settled
+from ._problem import Problem
+from ._result import Answer
+from ._solver import Solver
+
+
+class _State(NamedTuple):
+    z: Tensor
+    residual: Tensor
+    caution: Tensor  # the share of the normalized step to try
+    change: Tensor
+
+
+class IHT(Solver):
+    """Minimises ‖Ax − b‖ over x with at most ``k`` nonzeros, by gradient steps that keep the k largest.
+
+    The step is normalized: exact along the gradient on the current support, and halved while it would raise
+    the residual. Other arguments are as in :class:`ReweightedShrinkage`; ``tol`` bounds the last change.
+
+    Example:
+        >>> te.baselines.IHT(k=1)(torch.eye(2), torch.tensor([0.0, 2.0])).x
+        tensor([0., 2.])
+    """
+
+    _takes_lam = False
+
+    def __init__(self, k: int, *, max_iter: int = 3000, tol: float = 1e-7, nonnegative: bool = False) -> None:
+        self.k = check_count("k", k)
+        super().__init__(None, max_iter, tol, nonnegative)
+
+    def _default_lam(self, problem: Problem) -> Tensor:
+        return torch.zeros_like(problem.size)
+
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+        check_count("k", self.k, most=problem.A.shape[1])
+        z, one = self._project(z), torch.ones_like(lam)
+        return iterate(
+            problem, _State(z, problem.b - problem.A(z), one, one), self._advance, self._review, self.max_iter
+        )
+
+    def _project(self, v: Tensor) -> Tensor:
+        v = v.clamp_min(0) if self.nonnegative else v
+        largest = v.abs().topk(self.k, sorted=False).indices
+        return torch.zeros_like(v).scatter_(1, largest, v.gather(1, largest))
+
+    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+        gradient = problem.A.adjoint(state.residual)
+        along = gradient * (state.z != 0)
+        along = torch.where(energy(along) > 0, along, self._project(gradient))
+        step = state.caution * energy(along) / floored(energy(problem.A(along)))
+        z = self._project(state.z + step * gradient)
+        residual = problem.b - problem.A(z)
+        better = energy(residual) < energy(state.residual)
+        return _State(
+            torch.where(better, z, state.z),
+            torch.where(better, residual, state.residual),
+            torch.where(better, 1, state.caution / 2),
+            energy(z - state.z).sqrt(),
+        )
+
+    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        done = state.change <= attainable(self.tol, problem.b)
+        return state, settled(state.z, torch.zeros_like(state.change), energy(state.residual), done)

@@ -1,0 +1,75 @@
+"""The one loop of the batched solvers. Each problem stops on its own and leaves the batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._problem import Problem
+from ._result import Answer, Status
+
+
+class Checkpoint(NamedTuple):
+    """A candidate z with its λ. The candidate of lowest merit is the answer. All but z are (B, 1)."""
+
+    z: Tensor
+    lam: Tensor
+    merit: Tensor
+    done: Tensor
+
+
+def settled(z: Tensor, lam: Tensor, objective: Tensor, done: Tensor) -> Checkpoint:
+    """A checkpoint where a converged iterate wins, and otherwise the lowest objective."""
+    return Checkpoint(z, lam, objective.masked_fill(done, -math.inf), done)
+
+
+def take(state: Any, index: Tensor) -> Any:
+    """Some rows of every tensor in a named tuple."""
+    return type(state)(*(take(v, index) if isinstance(v, tuple) else v[index] for v in state))
+
+
+def iterate(
+    problem: Problem,
+    state: Any,
+    advance: Callable[[Problem, Any, int], Any],
+    review: Callable[[Problem, Any], tuple[Any, Checkpoint]],
+    max_iter: int,
+    period: int = 20,
+) -> Answer:
+    """Call ``advance`` on a named tuple of per-problem tensors, and ``review`` it once in ``period`` steps.
+
+    Only a review is followed by a read from the device.
+    """
+    status = torch.full_like(problem.size, Status.BUDGET, dtype=torch.int64)
+    iterations = torch.zeros_like(status)
+    rows = torch.arange(len(status), device=status.device)
+    for start in range(0, max_iter, period):
+        stop = min(start + period, max_iter)
+        for iteration in range(start, stop):
+            state = advance(problem, state, iteration)
+        state, seen = review(problem, state)
+        if start == 0:
+            z, lam, merit = (
+                torch.zeros_like(seen.z),
+                torch.zeros_like(seen.lam),
+                torch.full_like(seen.merit, math.inf),
+            )
+        broken = seen.merit.isnan() | ~seen.z.sum(-1, keepdim=True).isfinite()
+        better = (seen.merit < merit[rows]) & ~broken
+        for best, candidate in ((z, seen.z), (lam, seen.lam), (merit, seen.merit)):
+            best[rows] = torch.where(better, candidate, best[rows])
+        iterations[rows] = stop
+        status[rows] = status[rows].masked_fill(seen.done, Status.CONVERGED).masked_fill(broken, Status.NOT_FINITE)
+        going = (~(seen.done | broken)).nonzero()[:, 0]
+        if len(going) == 0:
+            break
+        if len(going) < len(rows):
+            rows, problem, state = rows[going], problem.select(going), take(state, going)
+    return Answer(z, status, iterations, lam)
+
+
+def attainable(tol: float, like: Tensor) -> float:
+    """No tolerance below the rounding error of the working precision."""
+    return max(tol, 30 * torch.finfo(like.dtype).eps)

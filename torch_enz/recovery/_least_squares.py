@@ -1,0 +1,88 @@
+"""The dense engine."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics import widest
+from ..measures._magnitudes import energy, floored, peak
+from ..operators._matrices import Dense
+from ..penalties._base import Penalty, check_penalty
+from ._iteration import Checkpoint, attainable, iterate, settled
+from ._problem import Problem
+from ._proximal import shrink
+from ._result import Answer
+from ._ridge import weighted_gram, whitener
+from ._solver import Solver
+
+_DECAY = 0.9  # of the smoothing, a step
+
+
+class _State(NamedTuple):
+    z: Tensor
+    lam: Tensor
+    smoothing: Tensor
+    change: Tensor
+
+
+class ReweightedLeastSquares(Solver):
+    """Minimises ½‖Ax − b‖² + λ·penalty(x) by ridge regressions, one Cholesky factorisation a step.
+
+    Entry i gets the weight λ·slopeᵢ / √(xᵢ² + ε), while ε falls. It forms A and works in float64, and is
+    not slowed by ill-conditioning. Arguments are as in :class:`ReweightedShrinkage`; ``tol`` bounds the last
+    change of x.
+
+    Example:
+        >>> te.ReweightedLeastSquares(te.L1Penalty(), lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
+        tensor([2., 0.])
+    """
+
+    _dense = True
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        lam: Any,
+        *,
+        max_iter: int = 3000,
+        tol: float = 1e-6,
+        nonnegative: bool = False,
+    ) -> None:
+        self.penalty = check_penalty(penalty)
+        super().__init__(lam, max_iter, tol, nonnegative)
+
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+        problem = problem.to(widest(z.device)).compressed()
+        z = z.to(problem.b.dtype)
+        smoothing = peak(problem.correlation(z).abs(), (-1,))
+        state = _State(z, lam.to(smoothing.dtype), smoothing, smoothing)
+        return iterate(problem, state, self._advance, self._review, self.max_iter)
+
+    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+        smoothing = state.smoothing.clamp_min(attainable(0.1 * self.tol, problem.b))
+        magnitudes = torch.hypot(self._feasible(state.z).abs(), smoothing)
+        weights = problem.slope(self.penalty, state.lam, magnitudes, state.smoothing) / magnitudes
+        # A weight that is zero or negative cannot stand in a ridge. A positive one takes its place, centred
+        # so as to have the same gradient at z, which leaves the fixed points as they were.
+        least = (1e-6 * peak(weights, (-1,))).clamp(1e-12, 1e-6)
+        ridge = torch.maximum(weights.abs(), least)
+        centre = state.z * (1 - weights / ridge)
+        if self.nonnegative:  # a wall for the entries below zero, which stiffens as the smoothing falls
+            ridge = torch.where(state.z < 0, torch.maximum(ridge, smoothing.reciprocal()), ridge)
+            centre = centre.clamp_min(0)
+        white = Dense(whitener(weighted_gram(problem.matrix(), ridge.reciprocal()), 1.0))
+        z = centre + problem.A.adjoint(white.adjoint(white(problem.b - problem.A(centre)))) / ridge
+        return _State(z, state.lam, state.smoothing * _DECAY, energy(z - state.z).sqrt())
+
+    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        tol = attainable(self.tol, problem.b)
+        done = (state.change <= tol) & (state.smoothing <= tol)
+        # A ridge never gives exact zeros. Clear the entries that coordinate descent would clear.
+        z = self._feasible(state.z)
+        threshold = problem.slope(self.penalty, state.lam, floored(z.abs()))
+        z = z * (shrink(z + problem.correlation(z), threshold, self.nonnegative) != 0)
+        return state, settled(z, state.lam, problem.objective(self.penalty, state.lam, z), done)
+
+    def _feasible(self, z: Tensor) -> Tensor:
+        return z.clamp_min(0) if self.nonnegative else z

@@ -1,0 +1,82 @@
+"""`recover` on an operator: entropy-weighted shrinkage down a λ path, then least squares on the best support."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import energy, floored, peak
+from ..penalties._unnormalized import UnnormalizedEntropyPenalty
+from ._evidence import Judge, count_of
+from ._iteration import Checkpoint, attainable, iterate, settled
+from ._problem import Problem
+from ._proximal import Descent, descend, start_descent
+from ._result import Answer, Status
+
+_PENALTY = UnnormalizedEntropyPenalty(1.0)
+_SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk
+_SMOOTHING = 0.25  # in C
+_DECAY = 0.025  # the share by which the threshold falls in a step
+_PERIOD = 10
+_STEPS = 3000
+
+
+class _State(NamedTuple):
+    descent: Descent
+    level: Tensor  # the threshold of a zero entry
+    threshold: Tensor
+    bound: Tensor
+    best: Tensor  # the lowest description length so far
+
+
+class _Search:
+    def __init__(self, judge: Judge, nonnegative: bool) -> None:
+        self.judge, self.nonnegative = judge, nonnegative
+
+    def advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+        threshold, level = state.threshold, floored(state.level)
+        if iteration % 2 == 0:
+            magnitudes = state.descent.z.abs().div_(_SCALE * level).add_(_SMOOTHING)
+            threshold = _PENALTY.cost_slope(magnitudes).mul_(level / -math.log(_SMOOTHING))
+        descent = descend(problem, state.descent, threshold, momentum=True, nonnegative=self.nonnegative)
+        # Ill-conditioning shortens the steps, so the path must slow down to match.
+        decay = 1 - _DECAY * (8 / descent.curvature).clamp_max(1).sqrt()
+        return state._replace(descent=descent, level=level * decay, threshold=threshold)
+
+    def review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        z, judge = state.descent.z, self.judge
+        squared_residual, count = energy(state.descent.fit - problem.b), count_of(z)
+        length = judge.length_of(z, squared_residual, state.bound)
+        noise = (squared_residual / judge.m).sqrt()
+        # Past the best fit the path only takes in noise. A rise while much is unexplained is a hill to cross.
+        feasible = judge.within(squared_residual, state.bound)
+        past_best = (length > state.best) & (feasible if judge.bounded else count > judge.most * 0.75)
+        spent = state.level < (1e-3 * noise).clamp_min(1e-3 * attainable(0, z))
+        done = past_best | spent | (feasible & (state.bound <= attainable(0, z)))
+        lam = state.level.square() * (_SCALE / -math.log(_SMOOTHING))
+        # Thresholds far above the residual's noise change nothing, so skip them.
+        state = state._replace(level=torch.minimum(state.level, 5 * noise), best=torch.minimum(length, state.best))
+        return state, Checkpoint(z, lam, length, done)
+
+    def refit(self, problem: Problem, state: _State, iteration: int) -> _State:
+        descent = descend(problem, state.descent, state.threshold, momentum=True, nonnegative=self.nonnegative)
+        return state._replace(descent=descent)
+
+    def review_refit(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        squared_residual = energy(state.descent.fit - problem.b)
+        done = state.descent.slack <= (1e-2 * squared_residual.sqrt()).clamp_min(attainable(0, problem.b) / 10)
+        return state, settled(state.descent.z, state.level, squared_residual, done)
+
+
+def matrix_free_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
+    search, z = _Search(judge, nonnegative), problem.b.new_zeros(problem.unit.shape)
+    level, unseen = peak(problem.correlation(z).abs(), (-1,)), torch.full_like(bound, math.inf)
+    state = _State(start_descent(problem, z), level, torch.zeros_like(problem.unit), bound, unseen)
+    path = iterate(problem, state, search.advance, search.review, _STEPS, _PERIOD)
+
+    barrier = torch.zeros_like(problem.unit).masked_fill_(path.z == 0, math.inf)
+    state = state._replace(descent=start_descent(problem, path.z), threshold=barrier)
+    fit = iterate(problem, state, search.refit, search.review_refit, _STEPS, _PERIOD)
+    status = torch.where(path.status == Status.NOT_FINITE, path.status, fit.status)
+    return judge.verdict(problem, Answer(fit.z, status, path.iterations + fit.iterations, path.lam), bound)

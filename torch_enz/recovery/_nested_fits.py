@@ -1,0 +1,55 @@
+"""Turn a ranking of the columns into a sparse least-squares fit. The problem must be dense and not tall."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import floored
+from ._evidence import Judge
+from ._problem import Problem
+
+
+def best_fit(
+    problem: Problem, estimate: Tensor, judge: Judge, bound: Tensor, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """The best fit that ``estimate`` leads to, and its description length."""
+
+    def ranked(values: Tensor) -> tuple[Tensor, Tensor]:
+        return (values if nonnegative else values.abs()).nan_to_num().topk(problem.A.shape[0])
+
+    merit, order = ranked(estimate)
+    # A column that repeats earlier ones adds little, and moves back.
+    novelty = torch.geqrf(problem.columns(order))[0].diagonal(dim1=1, dim2=2).abs()
+    order = order.gather(1, (merit * novelty).argsort(dim=1, descending=True, stable=True))
+    first, first_length = _best_nested_fit(problem, order, judge, bound, nonnegative)
+    # Ranked again after a gradient step, passengers drop out and what the residual still holds comes in.
+    _, order = ranked(first + problem.correlation(first))
+    second, second_length = _best_nested_fit(problem, order, judge, bound, nonnegative)
+    return torch.where(second_length < first_length, second, first), first_length.minimum(second_length)
+
+
+def _best_nested_fit(
+    problem: Problem, order: Tensor, judge: Judge, bound: Tensor, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """Of the fits on the first 0, 1, 2, … columns in ``order``. One QR factorisation gives them all."""
+    reflectors, scales = torch.geqrf(problem.columns(order))
+    projections = torch.ormqr(reflectors, scales, problem.b[..., None], transpose=True)[..., 0]
+
+    triangle = reflectors.triu()
+    diagonal = triangle.diagonal(dim1=1, dim2=2)
+    unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** 0.7).cumsum(1) > 0
+    diagonal.masked_fill_(unusable, 1)
+    counts = torch.arange(order.shape[1] + 1, dtype=bound.dtype, device=bound.device)
+    used = counts[1:] <= counts[:, None]  # (fit, column)
+    if nonnegative:
+        fits = torch.linalg.solve_triangular(triangle, projections[..., None] * used[1:].T, upper=True)
+        unusable |= (fits < 0).any(1)
+
+    gains = projections.abs().square()
+    squared_residuals = torch.cat([gains, problem.leftover], 1).flip(1).cumsum(1).flip(1)
+    lengths = judge.length(floored(squared_residuals), counts, gains[:, None] * used, bound)
+    lengths[:, 1:].masked_fill_(unusable, math.inf)
+    length, count = lengths.min(1)
+    fit = torch.linalg.solve_triangular(triangle, (projections * used[count])[..., None], upper=True)
+    return fit.new_zeros(problem.unit.shape).scatter_(1, order, fit[..., 0]), length[:, None]

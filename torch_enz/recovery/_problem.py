@@ -1,0 +1,83 @@
+"""A batch of problems in units where every column of A, and every b, has norm 1."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import energy
+from ..operators._base import Composition, Diagonal, Operator
+from ..operators._matrices import Dense
+from ..penalties._base import Penalty
+from ..penalties._separable import SeparablePenalty
+
+
+class Problem(NamedTuple):
+    """The unknown is z, and the caller's x is z · unit. Objectives are the caller's divided by size²."""
+
+    A: Operator
+    b: Tensor  # (B, m)
+    unit: Tensor  # (B, n); 0 for a zero column
+    size: Tensor  # (B, 1): the caller's ‖b‖
+    rows: int  # the number of measurements, which a compressed tall problem no longer shows
+    leftover: Tensor  # (B, 1): the squared residual that compression has set aside
+
+    def select(self, index: Tensor) -> "Problem":
+        return Problem(
+            self.A._select(index),
+            self.b[index],
+            self.unit[index],
+            self.size[index],
+            self.rows,
+            self.leftover[index],
+        )
+
+    def matrix(self) -> Tensor:
+        return self.A._matrix(self.b)
+
+    def columns(self, index: Tensor) -> Tensor:
+        """For each problem its own choice of columns: (B, k) -> (B, m, k)."""
+        return self.matrix().expand(len(index), -1, -1).gather(2, index[:, None].expand(-1, self.A.shape[0], -1))
+
+    def to(self, precision: torch.dtype) -> "Problem":
+        """As a dense problem in another precision."""
+        dtype = torch.promote_types(precision, torch.complex64) if self.b.is_complex() else precision
+        reals = {name: getattr(self, name).to(precision) for name in ("unit", "size", "leftover")}
+        return self._replace(A=Dense(self.matrix().to(dtype)), b=self.b.to(dtype), **reals)
+
+    def compressed(self) -> "Problem":
+        """A tall dense problem as a square one with the same objective."""
+        if self.A.shape[0] <= self.A.shape[1]:
+            return self
+        basis, triangle = torch.linalg.qr(self.matrix())
+        b = Dense(basis).adjoint(self.b)
+        return self._replace(A=Dense(triangle), b=b, leftover=energy(self.b - Dense(basis)(b)))
+
+    def correlation(self, z: Tensor) -> Tensor:
+        """Aᴴ(b − Az)."""
+        return self.A.adjoint(self.b - self.A(z))
+
+    def objective(self, penalty: Penalty, lam: Tensor, z: Tensor) -> Tensor:
+        return energy(self.A(z) - self.b) / 2 + lam * penalty._value_and_slope(z * self.unit, (-1,))[0]
+
+    def slope(self, penalty: Penalty, lam: Tensor, magnitudes: Tensor, smoothing: Tensor | None = None) -> Tensor:
+        """The derivative of λ · penalty(x) in each |z|.
+
+        While ``smoothing`` is heavy, a scale-free penalty falls fastest by inflating x. Until then its slopes
+        are lifted to be ≥ 0, which makes them those of its unnormalized form.
+        """
+        slopes = penalty._value_and_slope(magnitudes * self.unit, (-1,))[1]
+        if smoothing is not None and not isinstance(penalty, SeparablePenalty):
+            slopes -= slopes.amin(-1, keepdim=True).clamp_max(0) * (smoothing > 1e-4)
+        return slopes.mul_(lam * self.unit)
+
+
+def with_unit_columns(A: Operator, like: Tensor, *, dense: bool) -> tuple[Operator, Tensor]:
+    """The rescaled operator, and the factor that each column got."""
+    if dense or isinstance(A, Dense):
+        A = Dense(A._matrix(like))
+    norms = A._column_norms(like)
+    factors = torch.where(norms > torch.finfo(norms.dtype).tiny, norms.reciprocal(), 0)
+    if isinstance(A, Dense):
+        return Dense(A.entries * factors.unsqueeze(-2)), factors
+    return Composition(A, Diagonal(factors)), factors

@@ -1,0 +1,60 @@
+"""One proximal gradient step on ½‖Az − b‖² + Σ thresholdᵢ·|zᵢ|, with a step length that finds itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import energy, floored
+from ._iteration import attainable
+from ._problem import Problem
+
+
+class Descent(NamedTuple):
+    z: Tensor
+    fit: Tensor  # Az
+    stride: Tensor  # the last change of z, and of Az
+    fit_stride: Tensor
+    age: Tensor  # steps since the momentum was last dropped
+    curvature: Tensor  # the inverse step length
+    slack: Tensor  # the norm of the proximal gradient, which is 0 at a minimum
+
+
+def start_descent(problem: Problem, z: Tensor) -> Descent:
+    fit, one = problem.A(z), torch.ones_like(problem.size)
+    return Descent(z, fit, torch.zeros_like(z), torch.zeros_like(fit), 0 * one, one, one)
+
+
+def shrink(v: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
+    if nonnegative:
+        return (v - threshold).clamp_min_(0)
+    return v.sgn().mul_(v.abs().sub_(threshold).clamp_min_(0))
+
+
+def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool, nonnegative: bool) -> Descent:
+    """A step that meets more curvature than it assumed is undone, so no norm of A need be known.
+
+    Without momentum the objective therefore never rises. With it, this is FISTA with restarts.
+    """
+    base, base_fit = now.z, now.fit
+    if momentum:
+        inertia = now.age / (now.age + 3)
+        base, base_fit = base.addcmul(now.stride, inertia), base_fit.addcmul(now.fit_stride, inertia)
+    step = now.curvature.reciprocal()
+    z = shrink(base + problem.A.adjoint((problem.b - base_fit) * step), threshold * step, nonnegative)
+    fit = problem.A(z)
+
+    move = z - base
+    moved, rounding = energy(move), attainable(0, z) ** 2 * 1e-2
+    met = (energy(fit - base_fit) - rounding) / floored(moved)
+    safe = met <= now.curvature
+    taken = safe.to(z.dtype)
+    z, fit = now.z.lerp(z, taken), now.fit.lerp(fit, taken)
+    stride, fit_stride, age = now.stride, now.fit_stride, now.age
+    if momentum:
+        stride, fit_stride = stride.lerp(z - now.z, taken), fit_stride.lerp(fit - now.fit, taken)
+        uphill = torch.linalg.vecdot(move, stride).real[:, None] < 0
+        age = torch.where(safe, (age + 1) * ~uphill, age)
+    # Unit columns bound the curvature of a single coordinate from below.
+    curvature = torch.where(safe, (0.95 * now.curvature).clamp_min(1), torch.maximum(1.2 * met, 1.5 * now.curvature))
+    return Descent(z, fit, stride, fit_stride, age, curvature, now.curvature * moved.sqrt())

@@ -1,0 +1,81 @@
+"""The matrix-free engine."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..measures._magnitudes import floored, peak
+from ..penalties._base import Penalty, check_penalty
+from ._iteration import Checkpoint, attainable, iterate, settled
+from ._problem import Problem
+from ._proximal import Descent, descend, start_descent
+from ._result import Answer
+from ._solver import Solver
+
+_DECAY = 0.97  # of the continuation level, a step
+
+
+class _State(NamedTuple):
+    descent: Descent
+    lam: Tensor
+    level: Tensor  # the smoothing, and a floor under the largest threshold
+    threshold: Tensor
+
+
+class ReweightedShrinkage(Solver):
+    """Minimises ½‖Ax − b‖² + λ·penalty(x) with one product and one adjoint a step.
+
+    Each step is an accelerated soft threshold, weighted by the penalty's slope. The thresholds and a smoothing
+    of |x| start high and fall, which steers a nonconvex penalty past poor minima.
+
+    Args:
+        penalty: Any of ours, applied to each problem's x; its ``dim``, ``reduction`` and ``eps`` are not used.
+        lam: λ ≥ 0 in the caller's units: a number, or one for each problem.
+        max_iter: The budget of steps.
+        tol: On the norm of the proximal gradient, with unit columns and ‖b‖ = 1.
+        nonnegative: Keep x real and ≥ 0.
+
+    Example:
+        >>> solver = te.ReweightedShrinkage(te.UnnormalizedEntropyPenalty(scale=1.0), lam=0.1)
+        >>> solver(torch.eye(3), torch.tensor([3.0, 0.1, 2.0])).x.round(decimals=4)
+        tensor([3., 0., 2.])
+    """
+
+    _momentum = True
+    _continuation = True
+    _steps_per_weighting = 2
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        lam: Any,
+        *,
+        max_iter: int = 10_000,
+        tol: float = 1e-7,
+        nonnegative: bool = False,
+    ) -> None:
+        self.penalty = check_penalty(penalty)
+        super().__init__(lam, max_iter, tol, nonnegative)
+
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+        level = peak(problem.correlation(z).abs(), (-1,)) * self._continuation
+        state = _State(start_descent(problem, z), lam, level, torch.zeros_like(problem.unit))
+        return iterate(problem, state, self._advance, self._review, self.max_iter)
+
+    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+        descent, lam, level, threshold = state
+        if iteration % self._steps_per_weighting == 0:
+            threshold = problem.slope(self.penalty, lam, torch.hypot(descent.z.abs(), level), level)
+            # Lift the positive weights together until the largest reaches the level.
+            top = floored(peak(threshold, (-1,)))
+            threshold += threshold.clamp_min(0).div_(top).mul_((level - top).clamp_min(0))
+        descent = descend(problem, descent, threshold, momentum=self._momentum, nonnegative=self.nonnegative)
+        return _State(descent, lam, level * _DECAY, threshold)
+
+    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        z, tol = state.descent.z, attainable(self.tol, problem.b)
+        # The slack speaks for the weights in force: a step under fresh ones must be as short.
+        slack = self._advance(problem, state, 0).descent.slack
+        done = (slack <= tol) & (state.descent.slack <= tol) & (state.level <= tol)
+        return state, settled(z, state.lam, problem.objective(self.penalty, state.lam, z), done)

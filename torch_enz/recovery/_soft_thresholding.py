@@ -1,0 +1,74 @@
+"""The classic soft-thresholding methods: the matrix-free engine with parts turned off."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import check_number
+from ..measures._magnitudes import floored, peak
+from ..penalties._classic import L1Penalty, LogSumPenalty
+from ._problem import Problem
+from ._result import Answer
+from ._shrinkage import ReweightedShrinkage
+
+
+class FISTA(ReweightedShrinkage):
+    """The Lasso, ½‖Ax − b‖² + λ‖x‖₁, by accelerated soft thresholding with restarts.
+
+    scikit-learn's ``alpha`` is λ / m. Arguments are as in :class:`ReweightedShrinkage`.
+
+    Example:
+        >>> te.baselines.FISTA(lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
+        tensor([2., 0.])
+    """
+
+    _continuation = False
+    _steps_per_weighting = 20
+
+    def __init__(self, lam: Any, *, max_iter: int = 20_000, tol: float = 1e-7, nonnegative: bool = False) -> None:
+        super().__init__(L1Penalty(), lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative)
+
+
+class ISTA(FISTA):
+    """As :class:`FISTA` without momentum, so that the objective never rises.
+
+    Example:
+        >>> te.baselines.ISTA(lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
+        tensor([2., 0.])
+    """
+
+    _momentum = False
+
+
+class IRL1(FISTA):
+    """Minimises ½‖Ax − b‖² + λ·Σ C·ln(1 + |xᵢ| / C) by weighted Lassos, reweighted every 100 steps.
+
+    The factor C gives λ the Lasso's units, and makes the first round from zero the Lasso.
+
+    Args:
+        scale: C. By default a tenth of the largest coefficient that fits b with a single column.
+        lam, max_iter, tol, nonnegative: As in :class:`ReweightedShrinkage`.
+
+    Example:
+        >>> te.baselines.IRL1(lam=1.0, scale=0.1)(torch.eye(2), torch.tensor([3.0, 0.5])).x
+        tensor([2.9674, 0.0000])
+    """
+
+    _steps_per_weighting = 100
+
+    def __init__(
+        self,
+        lam: Any,
+        *,
+        scale: float | None = None,
+        max_iter: int = 20_000,
+        tol: float = 1e-7,
+        nonnegative: bool = False,
+    ) -> None:
+        super().__init__(lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative)
+        self.penalty = LogSumPenalty()
+        self.scale = None if scale is None else check_number("scale", scale, positive=True)
+
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+        scale = self.scale or floored(0.1 * peak(problem.A.adjoint(problem.b).abs() * problem.unit, (-1,)))
+        return super()._solve(problem._replace(unit=problem.unit / scale), lam * scale, z, rows)

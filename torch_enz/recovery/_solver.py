@@ -1,0 +1,71 @@
+"""What the solver classes share."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_number
+from .._numerics import plain_arithmetic
+from ._driver import solve_in_pieces
+from ._inputs import check_levels, read_inputs
+from ._problem import Problem
+from ._result import Answer, RecoveryResult
+
+
+class Solver(ABC):
+    _dense = False
+
+    def __init__(self, lam: Any, max_iter: int, tol: float, nonnegative: bool = False, x0: Any = None) -> None:
+        if lam is not None:
+            check_levels("lam", lam)
+        self.lam = lam
+        self.max_iter = check_count("max_iter", max_iter)
+        self.tol = check_number("tol", tol)
+        self.nonnegative = nonnegative
+        self._x0 = x0
+
+    def __call__(self, A: Any, b: Any, x0: Any = None) -> RecoveryResult:
+        """Solve for ``b`` of shape (m,) or (B, m), from ``x0`` if given. ``A`` is as in :func:`recover`."""
+        with plain_arithmetic():
+            inputs = read_inputs(A, b, real=self.nonnegative)
+            x0 = self._x0 if x0 is None else x0
+            start = None if x0 is None else inputs.start(x0)
+            lam = None if self.lam is None else inputs.per_problem("lam", self.lam)
+
+            def solve(problem: Problem, rows: Tensor) -> Answer:
+                z = problem.b.new_zeros(problem.unit.shape)
+                if start is not None:
+                    z = torch.where(problem.unit > 0, start[rows] / problem.unit, 0)
+                scaled_lam = self._default_lam(problem) if lam is None else lam[rows] / problem.size / problem.size
+                answer = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
+                return answer._replace(lam=scaled_lam)
+
+            result = solve_in_pieces(inputs, solve, dense=self._dense)
+            return result if lam is None else replace(result, lam=lam.reshape(result.lam.shape).clone())
+
+    def path(self, A: Any, b: Any, lams: Iterable[Any]) -> list[RecoveryResult]:
+        """One result for each λ in turn, each started from the last. Give the largest λ first."""
+        if not self._takes_lam:
+            raise TypeError(f"{type(self).__name__} has no lam, and so no path")
+        solver, results = copy.copy(self), list[RecoveryResult]()
+        for solver.lam in lams:
+            results.append(solver(A, b, results[-1].x if results else None))
+        return results
+
+    _takes_lam = True
+
+    def _default_lam(self, problem: Problem) -> Tensor:
+        raise TypeError(f"{type(self).__name__} needs a number for lam, got None; recover() chooses its own")
+
+    @abstractmethod
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+        """Solve one piece from ``z``, in its units. ``rows`` are its places in the caller's batch."""
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({settings})"
