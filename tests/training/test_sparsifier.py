@@ -1,0 +1,185 @@
+import copy
+import io
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torch_enz as te
+from tests.helpers import no_default_device
+from tests.training.models import Run, convolutional, flat, transformer, weights
+
+
+@pytest.fixture(params=[convolutional, transformer])
+def make(request):
+    return request.param
+
+
+@pytest.mark.parametrize(("sparsity", "steps"), [(0.9, 30), (0.99, 1), (0.5, 3), (0, 5)])
+def test_ends_plain_at_the_exact_share(make, sparsity, steps, device):
+    run = Run(make, sparsity, steps, device)
+    with no_default_device():
+        run.train(steps)
+    for more in (0, 3):
+        values = flat(weights(run.train(more).model))
+        assert (values == 0).sum() == round(sparsity * len(values))
+    assert all(w.any() for w in weights(run.model))
+    assert not any(p._post_accumulate_grad_hooks for p in run.model.parameters())
+    make()[0].load_state_dict(copy.deepcopy(run.model).state_dict())
+
+
+def test_tied_and_frozen_weights():
+    model = Run(transformer).train(30).model
+    assert model.head.weight is model.embedding.weight and not model.head.weight.all()
+    assert torch.equal(model.frozen.weight, Run(transformer).model.frozen.weight)
+
+
+def test_equal_weights_still_give_the_exact_share():
+    model = nn.Linear(10, 10)
+    nn.init.ones_(model.weight)
+    te.Sparsifier(model, 0.37, 1).step()
+    assert (model.weight == 0).sum() == 37
+
+
+def test_penalty_pulls_towards_zero_until_the_ramp_ends(make):
+    run = Run(make).train(10)
+    weight = weights(run.model)[0]
+    pull = torch.autograd.grad(run.sparsifier.penalty(), weight)[0] * weight
+    assert pull.min() >= 0 < pull.max()
+    assert run.train(18).sparsifier.penalty() == 0
+
+
+def test_channels():
+    model = Run(convolutional, 0.5, pattern="channel").train(30).model
+    for layer, left in ((model[0], 4), (model[3], 6), (model[5], 5)):
+        alive = layer.weight.flatten(1) != 0
+        assert alive.all(1).sum() == alive.any(1).sum() == left
+
+
+def test_two_of_four(make):
+    for weight in weights(Run(make, 0.5, pattern="2:4").train(30).model):
+        assert ((weight.unflatten(1, (-1, 4)) != 0).sum(2) == 2).all()
+
+
+@pytest.mark.parametrize("stop", [0, 13, 28])
+def test_resumes_exactly(make, stop):
+    first, second, file = Run(make).train(stop), Run(make), io.BytesIO()
+    torch.save([part.state_dict() for part in (first.model, first.optimizer, first.sparsifier)], file)
+    states = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    for part, state in zip((second.model, second.optimizer, second.sparsifier), states):
+        part.load_state_dict(state)
+    assert_close(second.train(30 - stop).model.state_dict(), first.train(30 - stop).model.state_dict(), rtol=0, atol=0)
+
+
+def test_format_1_opens_whole():
+    """The stored format, written out. It must load in every later release."""
+    tensors = {
+        "strength": torch.tensor(0.25),
+        "scale": torch.tensor(2.0),
+        "observations": torch.tensor(3.0),
+        "pruned.weight": torch.tensor([[True, False]]),
+        "gradient_square.weight": torch.tensor([[0.5, 4.0]]),
+    }
+    state = {"format_version": 1, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "step": 51}
+    model = nn.Linear(2, 1)
+    nn.init.constant_(model.weight, 2)
+    sparsifier = te.Sparsifier(model, 0.5, 100)
+    sparsifier.load_state_dict({**state, "tensors": tensors})
+    stored = sparsifier.state_dict()
+    assert_close(stored.pop("tensors"), tensors)
+    assert stored == state and sparsifier.penalty() == 0.5
+    sparsifier.step()
+    assert model.weight.tolist() == [[0, 2]]
+
+
+def test_a_state_that_does_not_fit_changes_nothing():
+    run = Run(convolutional).train(5)
+    before = run.sparsifier.state_dict()
+    other = Run(convolutional).train(9).sparsifier.state_dict()
+    misshapen = {**other, "tensors": {**other["tensors"], "pruned.5.weight": torch.ones(1)}}
+    cases = {
+        "format_version=2": {**other, "format_version": 2},
+        "steps=7": {**other, "steps": 7},
+        "shape": misshapen,
+    }
+    for message, state in {**cases, "other weights": Run(transformer).sparsifier.state_dict()}.items():
+        with pytest.raises(ValueError, match=message):
+            run.sparsifier.load_state_dict(state)
+    assert_close(run.sparsifier.state_dict()["tensors"], before["tensors"])
+
+
+def scaled(run, scaler):
+    run.optimizer.zero_grad()
+    scaler.scale(run.loss()).backward()
+    scaler.step(run.optimizer)
+    scaler.update()
+
+
+def accumulated(run, scaler):
+    run.optimizer.zero_grad()
+    for _ in range(2):
+        (run.loss() / 2).backward()
+    run.optimizer.step()
+
+
+def cleared_early(run, scaler):
+    run.loss().backward()
+    run.optimizer.step()
+    run.optimizer.zero_grad()
+
+
+@pytest.mark.parametrize("loop", [scaled, accumulated, cleared_early])
+def test_other_loops_make_the_same_update(make, loop):
+    run, scaler = Run(make), torch.amp.GradScaler("cpu")
+    for _ in range(30):
+        loop(run, scaler)
+        run.sparsifier.step()
+    assert_close(weights(run.model), weights(Run(make).train(30).model))
+
+
+def test_an_overflowed_step_is_not_learnt_from(make):
+    run = Run(make).train(3)
+    before = run.sparsifier.state_dict()["tensors"]
+    weights(run.model)[0].grad.fill_(torch.inf)
+    run.sparsifier.step()
+    after = run.sparsifier.state_dict()["tensors"]
+    assert all(torch.equal(after[name], before[name]) for name in before if name.startswith("gradient"))
+
+
+def test_channels_last():
+    run = Run(convolutional)
+    run.model.to(memory_format=torch.channels_last)
+    assert_close(weights(run.train(30).model), weights(Run(convolutional).train(30).model))
+
+
+def test_compiles_once(make):
+    torch.compiler.reset()
+    run, graphs = Run(make), []
+    run.sparsifier.penalty = torch.compile(
+        run.sparsifier.penalty,
+        fullgraph=True,
+        backend=lambda graph, inputs: graphs.append(graph) or graph.forward,
+    )
+    assert_close(weights(run.train(30).model), weights(Run(make).train(30).model), atol=1e-3, rtol=0)
+    assert len(graphs) == 1
+
+
+def test_a_deep_copy_runs_on_its_own(make):
+    run = Run(make).train(9)
+    twin = copy.deepcopy(run)
+    assert_close(weights(twin.train(21).model), weights(run.train(21).model))
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({"sparsity": 99}, "share"),
+        ({"steps": 0}, "steps"),
+        ({"pattern": "2:4"}, "0.5"),
+        ({"pattern": "rows"}, "pattern"),
+    ],
+)
+def test_bad_arguments_are_named(options, word):
+    with pytest.raises(ValueError, match=word):
+        Run(convolutional, **options)

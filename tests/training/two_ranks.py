@@ -1,0 +1,100 @@
+"""One rank of test_distributed.py: python -m tests.training.two_ranks RANK RENDEZVOUS_FILE."""
+
+import copy
+import sys
+from datetime import timedelta
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.testing import assert_close
+
+import torch_enz as te
+from tests.training.models import flat, weights
+
+
+def whole(tensor):
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
+def sharded(model):
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+def pair(wrap):
+    """Rows that split unevenly, and a last layer of which one rank holds nothing."""
+    torch.manual_seed(0)
+    single = nn.Sequential(nn.Linear(8, 12), nn.Tanh(), nn.Linear(12, 7), nn.Tanh(), nn.Linear(7, 1))
+    return single, wrap(copy.deepcopy(single)), torch.randn(2, 6, 8)
+
+
+def check_penalty(wrap, **options):
+    single, model, inputs = pair(wrap)
+    expected, term = te.ModelPenalty(single, **options)(), te.ModelPenalty(model, **options)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+        assert_close(term(), expected)
+    assert all(call.args[0].numel() <= 12 for call in reduce.call_args_list)
+    (single(inputs).square().mean() + expected).backward()
+    (model(inputs[dist.get_rank()]).square().mean() + term()).backward()
+    assert_close(
+        [whole(p.grad) for p in model.parameters()],
+        [p.grad for p in single.parameters()],
+        rtol=1e-4,
+        atol=1e-4,
+    )
+
+
+def train(model, inputs, sparsity, pattern, resume):
+    optimizer, sparsifier = (
+        torch.optim.SGD(model.parameters(), 0.05),
+        te.Sparsifier(model, sparsity, 12, pattern=pattern),
+    )
+    for step in range(12):
+        if resume and step == 5:
+            state, sparsifier = sparsifier.state_dict(), te.Sparsifier(model, sparsity, 12, pattern=pattern)
+            sparsifier.load_state_dict(state)
+        optimizer.zero_grad()
+        ((model(inputs) - 1).square().mean() + sparsifier.penalty()).backward()
+        optimizer.step()
+        sparsifier.step()
+    return flat([whole(w) for w in weights(model)])
+
+
+def check_sparsifier(wrap, sparsity, pattern, zeros):
+    single, model, inputs = pair(wrap)
+    found = train(model, inputs[dist.get_rank()], sparsity, pattern, resume=True)
+    assert_close(found, train(single, inputs, sparsity, pattern, resume=False))
+    assert (found == 0).sum() == zeros == len(found) - te.sparsity_report(model).total.nonzeros
+
+
+def check_ties(wrap):
+    _, model, _ = pair(wrap)
+    for weight in weights(model):
+        nn.init.ones_(weight)
+    te.Sparsifier(model, 0.4, 1).step()
+    assert (flat([whole(w) for w in weights(model)]) == 0).sum() == 75
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=90), 2, int(sys.argv[1]))
+    for wrap in (nn.parallel.DistributedDataParallel, sharded):
+        for penalty in (
+            None,
+            te.ENZPenalty(),
+            te.RenyiPenalty(0.5, log=True),
+            te.UnnormalizedEntropyPenalty(),
+        ):
+            for options in ({}, {"per_layer": True}, {"group": "output"}, {"group": "input"}):
+                check_penalty(wrap, penalty=penalty, **options)
+        for case in ((0.8, "unstructured", 150), (0.5, "2:4", 90), (0.5, "channel", 96)):
+            check_sparsifier(wrap, *case)
+        check_ties(wrap)
+    dist.barrier()
+    dist.destroy_process_group()
+    print("all checks ran")
