@@ -1,0 +1,66 @@
+"""The test problems of the paper's section 6.1."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_number
+from ..measures._magnitudes import floored, norm
+from ..operators._matrices import Dense
+
+
+class SparseProblem(NamedTuple):
+    A: Tensor
+    b: Tensor
+    x: Tensor
+
+
+def make_problem(
+    m: int = 64,
+    n: int = 512,
+    k: int = 16,
+    *,
+    noise: float = 0.02,
+    correlation: float = 0.1,
+    dynamic_range: float | None = 3.0,
+    batch: int | None = None,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> SparseProblem:
+    """Draw ``(A, b, x)`` with b = Ax + e and ‖e‖ = noise · ‖Ax‖. A seed gives the same draw on every device.
+
+    Args:
+        m, n, k: Rows, columns and nonzeros.
+        noise: The paper's η.
+        correlation: r; the rows of A are N(0, (1 − r)·I + r).
+        dynamic_range: The nonzeros are N(0, 1) with their log₁₀ magnitudes mapped affinely onto
+            [0, dynamic_range]. 0 gives ±1, and ``None`` leaves them Gaussian.
+        batch: Draw this many problems: (B, m, n), (B, m) and (B, n).
+
+    Example:
+        >>> A, b, x = te.analysis.make_problem(k=8)
+        >>> tuple(A.shape), int(x.count_nonzero()), round(float(x.abs().max()))
+        ((64, 512), 8, 1000)
+    """
+    m, n = check_count("m", m), check_count("n", n)
+    k, count = check_count("k", k, most=n), 1 if batch is None else check_count("batch", batch)
+    noise, correlation = check_number("noise", noise), check_number("correlation", correlation, at_most=1)
+    generator = torch.Generator("cpu").manual_seed(seed)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(count, *shape, generator=generator, dtype=torch.float64, device="cpu")
+
+    A = math.sqrt(1 - correlation) * normal(m, n) + math.sqrt(correlation) * normal(m, 1)
+    values = normal(k)
+    if dynamic_range is not None:
+        logs = values.abs().log()
+        logs = logs - logs.amin(1, keepdim=True)
+        decades = check_number("dynamic_range", dynamic_range) * logs / floored(logs.amax(1, keepdim=True))
+        values = values.sign() * 10**decades
+    x = A.new_zeros(count, n).scatter_(1, normal(n).topk(k, sorted=True).indices, values)
+    clean, error = Dense(A)(x), normal(m)
+    b = clean + error * (noise * norm(clean) / norm(error))
+    return SparseProblem(*((t[0] if batch is None else t).to(device, dtype) for t in (A, b, x)))
