@@ -1,0 +1,162 @@
+import struct
+
+import numpy as np
+import pytest
+from PIL import Image, ImageCms, ImageOps
+from skimage import data
+
+from torch_enz.cli import main
+
+imagecodecs, tifffile = pytest.importorskip("imagecodecs"), pytest.importorskip("tifffile")
+CLEAN = data.astronaut()[60:108, 180:240] / 255
+NOISY = (CLEAN + np.random.default_rng(0).normal(0, 0.06, CLEAN.shape)).clip(0, 1)
+BYTES = (NOISY * 255).round().astype(np.uint8)
+PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def denoise(arguments):
+    return main(["denoise", *arguments.split()])
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize(("colours", "alphas"), [(1, 0), (1, 1), (3, 0), (3, 1)])
+def test_depth_and_alpha_survive(suffix, dtype, colours, alphas):
+    white = np.iinfo(dtype).max
+    pixels = (np.dstack([NOISY[..., :colours], NOISY[::-1, :, :alphas]]) * white).round().astype(dtype)
+    imagecodecs.imwrite("in.png", pixels)
+    assert denoise(f"in.png -o same.{suffix} --sigma 0") == denoise(f"same.{suffix} -o out.{suffix}") == 0
+    same, out = (np.atleast_3d(imagecodecs.imread(f"{name}.{suffix}")) for name in ("same", "out"))
+    assert np.array_equal(same, pixels) and out.dtype == dtype
+    assert np.array_equal(out[..., colours:], pixels[..., colours:])
+    assert (out[..., :colours] / white - CLEAN[..., :colours]).std() < 0.04
+
+
+def test_float_stacks_keep_their_range():
+    stack = (NOISY.transpose(2, 0, 1) * 900 - 300).astype(np.float32)
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZYX"})
+    assert denoise("in.tif -o out.tif --method nonlocal") == 0
+    with tifffile.TiffFile("out.tif") as tiff:
+        assert tiff.series[0].axes == "ZYX" and tiff.series[0].dtype == np.float32
+        assert np.abs((tiff.asarray() + 300) / 900 - CLEAN.transpose(2, 0, 1)).mean() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options", "expected"),
+    [
+        (BYTES.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, BYTES),
+        (BYTES[..., 0], {"photometric": "miniswhite"}, 255 - BYTES[..., 0]),
+        (BYTES[..., 0] > 99, {"photometric": "minisblack"}, (BYTES[..., 0] > 99) * 255),
+        (BYTES.astype(">i2") - 99, {"compression": "lzw", "photometric": "rgb", "byteorder": ">"}, BYTES - 99.0),
+    ],
+)
+def test_kinds_of_tiff(pixels, options, expected):
+    tifffile.imwrite("in.tif", pixels, **options)
+    assert denoise("in.tif -o out.tif --sigma 0") == 0
+    assert np.array_equal(tifffile.imread("out.tif"), expected)
+
+
+@pytest.mark.parametrize(("name", "options", "mode"), [("in.png", {"transparency": 3}, "RGBA"), ("in.tif", {}, "RGB")])
+def test_palettes_give_true_colours(name, options, mode):
+    Image.fromarray(BYTES).quantize(16).save(name, **options)
+    assert denoise(f"{name} -o out.png --sigma 0") == 0
+    assert np.array_equal(Image.open("out.png"), Image.open(name).convert(mode))
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif"])
+def test_cmyk_keeps_its_colours(suffix):
+    Image.fromarray(BYTES).convert("CMYK").save("in.jpg", quality=98)
+    assert denoise(f"in.jpg -o out.{suffix}") == 0
+    assert np.abs(np.array(Image.open(f"out.{suffix}").convert("RGB")) / 255 - CLEAN).mean() < 0.035
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize(("source", "target"), [("jpg", "png"), ("png", "tif"), ("tif", "jpg"), ("jpg", "jpg")])
+def test_upright_with_its_profile(orientation, source, target):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(BYTES).save(f"in.{source}", exif=exif, icc_profile=PROFILE)
+    assert denoise(f"in.{source} -o out.{target} --sigma 0") == 0
+    out, shown = Image.open(f"out.{target}"), ImageOps.exif_transpose(Image.open(f"in.{source}"))
+    assert out.info["icc_profile"] == PROFILE and out.getexif().get(274, 1) == 1
+    assert np.abs(np.array(out, float) - np.array(shown)).mean() < 4
+
+
+def test_overshoot_is_clipped_not_wrapped(monkeypatch):
+    Image.fromarray(np.array([[0, 100, 255]], np.uint8)).save("in.png")
+    monkeypatch.setattr("torch_enz.cli._denoise.denoise", lambda image, *_, **__: image * 1.026 - 0.01)
+    assert denoise("in.png -o out.png") == 0
+    assert np.array(Image.open("out.png")).tolist() == [[0, 100, 255]]
+
+
+def test_reference_scores(capsys):
+    Image.fromarray(BYTES).save("in.png")
+    Image.fromarray((CLEAN * 255).round().astype(np.uint8)).save("clean.png")
+    assert denoise("in.png -o out.png --reference clean.png") == 0
+    words = capsys.readouterr().out.split()
+    expected = -10 * np.log10(np.mean((np.array(Image.open("out.png")) / 255 - CLEAN) ** 2))
+    assert float(words[words.index("dB") - 1]) == pytest.approx(expected, abs=0.01) and "SSIM" in words
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg", "tif"])
+@pytest.mark.parametrize("share", [0, 0.004, 0.6])
+def test_a_bad_file_does_not_stop_the_rest(folder, capsys, suffix, share):
+    Image.fromarray(BYTES).save(f"good.{suffix}")
+    content = (folder / f"good.{suffix}").read_bytes()
+    (folder / f"bad.{suffix}").write_bytes(content[: int(share * len(content))])
+    assert denoise(f"bad.{suffix} good.{suffix} -o out") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"bad.{suffix}" in line and [path.name for path in (folder / "out").iterdir()] == [f"good.{suffix}"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("in.png -o in.png", "is an input"),
+        ("in.png -o link.png", "is an input"),
+        ("in.png -o .", "is an input"),
+        ("in.png -o old.jpg", "alpha"),
+        ("in.png -o out.gif", "must end in"),
+        ("in.png in.png -o old.jpg", "must be a folder"),
+        ("in.png -o out.png --sigma 25", "divide it by 255"),
+        ("in.png -o out.png --device nowhere", "--device"),
+        ("in.png -o out.png --max-megapixels 0.001", "--max-megapixels"),
+        ("huge.png -o out.png", "above the limit of 250"),
+        ("gone.png -o out.png", "No such file"),
+    ],
+)
+def test_refusals_are_one_line_and_write_nothing(folder, capsys, arguments, cause):
+    Image.fromarray(BYTES).convert("RGBA").save("in.png")
+    content = (folder / "in.png").read_bytes()
+    (folder / "huge.png").write_bytes(content[:16] + struct.pack(">II", 20_000, 20_000) + content[24:33])
+    (folder / "link.png").symlink_to("in.png")
+    (folder / "old.jpg").write_text("kept")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert denoise(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line and before == {path: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_two_inputs_of_one_name(folder, capsys):
+    (folder / "other").mkdir()
+    Image.fromarray(BYTES).save("in.png")
+    Image.fromarray(BYTES[:9]).save("other/in.png")
+    assert denoise("in.png other/in.png -o out --sigma 0") == 1
+    assert "already written" in capsys.readouterr().err and np.array_equal(Image.open("out/in.png"), BYTES)
+
+
+def test_a_failed_write_leaves_the_old_file(folder, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    Image.fromarray(BYTES).save("in.png")
+    (folder / "out.png").write_text("kept")
+    monkeypatch.setattr("os.fsync", full)
+    assert denoise("in.png -o out.png --sigma 0") == 1
+    assert (folder / "out.png").read_text() == "kept" and len(list(folder.iterdir())) == 2
