@@ -1,4 +1,4 @@
-"""`denoise` beside scikit-image's TV and, if it is installed, the bm3d package. No image here was used to set a default."""
+"""`denoise` beside scikit-image's TV and, if installed, bm3d. No image here was used to set a default."""
 
 import importlib.util
 from pathlib import Path

@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
         rows.append((f"denoise, {method}", f"PSNR {psnr:.2f}", seconds))
 
     print(
-        f"Signal: {_K} of {len(x)} entries from {len(b)} measurements, {_NOISE:.0%} noise. Photograph: noise {_SIGMA}.\n"
+        f"Signal: {_K} of {len(x)} entries, {len(b)} measurements, {_NOISE:.0%} noise. Photograph: noise {_SIGMA}.\n"
     )
     print(format_table(("method", "result", "seconds"), rows))
     write_atomically(arguments.output, _figure(x, signals, images))

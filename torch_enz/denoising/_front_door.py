@@ -52,7 +52,7 @@ def denoise(
         boundary: ``"neumann"``, or ``"periodic"``, which also turns tiling off.
         isotropic: One d for each pixel, and not one for each direction.
         diagonals: Four directions, and not two. The default is yes, but no for ``"tv"``.
-        max_iter: 12 to 40 by default; with ``lam`` given, up to 3000, until the image settles.
+        max_iter: 10 to 40 by default; with ``lam`` given, up to 3000, until the image settles.
         tile: The longest side worked at once; ``None`` for the whole image.
         progress: Show a progress bar.
 

@@ -15,7 +15,7 @@ from ._variational import Variational
 
 _MOST_SAMPLES = 2**20
 # The penalty, and its C and λ / C on an image without detail.
-_NONCONVEX = {"gradient": (UnnormalizedEntropyPenalty, 22.0, 0.237), "logsum": (LogSumPenalty, 3.0, 1.0)}
+_NONCONVEX = {"gradient": (UnnormalizedEntropyPenalty, 17.0, 0.232), "logsum": (LogSumPenalty, 2.3, 1.0)}
 
 
 class GradientOptions(NamedTuple):
@@ -48,12 +48,12 @@ def _variational(method: str, image: Tensor, sigma: float, options: GradientOpti
     penalty: SeparablePenalty
     if method == "tv":
         penalty, scale, eps = L1Penalty(), 1.0, 0.0
-        strength = math.exp(0.22 - 0.94 * fine - 0.4 * coarse) * (0.7 if diagonals else 1)
+        strength = math.exp(0.17 - 0.61 * fine - 0.7 * coarse) * (0.7 if diagonals else 1)
     else:
         kind, scale, strength = _NONCONVEX[method]
-        scale = scale * math.exp(0.3 * coarse) if options.scale is None else options.scale / sigma
-        penalty, eps = kind(scale), (0.15 * math.exp(0.36 * coarse - 0.5 * fine)) ** 2
-        strength *= math.exp(-0.54 * coarse) * (1 if diagonals else 1.4)
+        scale = scale * math.exp(1.2 * coarse) if options.scale is None else options.scale / sigma
+        penalty, eps = kind(scale), (0.1 * math.exp(1.63 * coarse - 0.42 * fine)) ** 2
+        strength *= math.exp(-0.7 * coarse - 0.09 * fine) * (1 if diagonals else 1.4)
     strength *= 1 if options.isotropic else 0.65  # a sum of directions is larger than their norm
     automatic = options.lam is None
     return Variational(
@@ -63,8 +63,8 @@ def _variational(method: str, image: Tensor, sigma: float, options: GradientOpti
         boundary=options.boundary,
         isotropic=options.isotropic,
         diagonals=diagonals,
-        pooling=min(2 * coarse, 1) if automatic and method != "tv" else 0,
-        max_iter=options.max_iter or (round(40 - 28 * coarse) if automatic else 3000),  # more smoothing, more steps
+        pooling=min(max(4 * coarse - 0.3, 0), 1) if automatic and method != "tv" else 0,
+        max_iter=options.max_iter or (round(max(40 - 35 * coarse, 10)) if automatic else 3000),  # more smoothing, more steps
         tol=1e-3,
     )
 
@@ -76,6 +76,10 @@ def _detail(image: Tensor, block: int, quantile: float) -> float:
     means = torch.nn.functional.avg_pool2d(image, block)
     stride = math.ceil(math.sqrt(means.numel() / _MOST_SAMPLES))
     steps = torch.cat([means.diff(dim=axis)[:, ::stride, ::stride].flatten() for axis in (1, 2)]).abs()
+    noise = NormalDist(0, math.sqrt(2) / block)
+    steps = steps[steps < 4 * noise.stdev]  # clear edges are not texture
+    if len(steps) == 0:
+        return 0.8  # about the most that the rest can give
     observed = float(steps.kthvalue(math.ceil(quantile * len(steps))).values)
-    expected = NormalDist(0, math.sqrt(2) / block).inv_cdf((1 + quantile) / 2)
+    expected = noise.inv_cdf((1 + quantile) / 2)
     return math.tanh(math.log(max(observed / expected, 1)))

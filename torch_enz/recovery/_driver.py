@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..measures._magnitudes import norm
+from ..operators._matrices import Dense
 from ._inputs import Inputs
 from ._problem import Problem, with_unit_columns
 from ._result import REASONS, Answer, OuterStep, RecoveryResult, RecoveryWarning, Status
@@ -31,7 +32,8 @@ def solve_in_pieces(
     iterations, lam, residual_norm = torch.zeros_like(status), torch.zeros_like(sizes), sizes.clone()
     history: tuple[OuterStep, ...] = ()
 
-    footprint = m * n if A._batch and dense else max(m, min(m, n) * n if dense else n)
+    own_matrices = A._batch and (dense or isinstance(A, Dense))
+    footprint = m * n if own_matrices else max(m, min(m, n) * n if dense else n)
     piece = max(1, (_PIECE_ON_CPU if b.is_cpu else _PIECE_ELSEWHERE) // footprint)
     unsolved = (sizes > (0 if noise_norm is None else noise_norm)).nonzero()[:, 0]
     for start in range(0, len(unsolved), piece):
