@@ -1,11 +1,12 @@
 """`denoise` beside scikit-image's TV and, if installed, bm3d. No image here was used to set a default."""
 
 import importlib.util
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import header, peak_memory, race, row, run, timed
+from common import header, peak_memory, race, row, run
 from scipy.optimize import minimize_scalar
 from skimage import color, data, io, util
 from skimage.restoration import denoise_tv_chambolle
@@ -51,7 +52,7 @@ def ours(device, method, given=True, **options):
 
 def tv_in_hindsight(noisy, sigma, clean):
     def at(log_weight):
-        return denoise_tv_chambolle(noisy, sigma * np.exp(log_weight))
+        return denoise_tv_chambolle(noisy, sigma * np.exp(log_weight), channel_axis=-1 if noisy.ndim == 3 else None)
 
     return at(minimize_scalar(lambda w: -psnr(at(w), clean), bounds=(-2.5, 1.5), options={"xatol": 0.03}).x)
 
@@ -65,52 +66,56 @@ def with_bm3d(methods):
 
 
 def table(title, images, methods):
-    header(title, *(f"σ = {sigma}" for sigma in SIGMAS), "mean", "s an image")
-    scores = {name: np.zeros((len(SIGMAS), len(images), 2)) for name in methods}
-    for i, sigma in enumerate(SIGMAS):
-        for j, clean in enumerate(images):
-            for name, method in methods.items():
-                found, seconds = timed(lambda m=method, c=clean, s=sigma: m(with_noise(c, s), s, c))
-                scores[name][i, j] = psnr(found, clean), seconds
-    for name, score in scores.items():
-        row(name, *(f"{value:.2f}" for value in (*score[..., 0].mean(1), *score.mean((0, 1)))))
+    header(title, *(f"σ = {sigma}" for sigma in SIGMAS), "mean")
+    for name, method in methods.items():
+        scores = [np.mean([psnr(method(with_noise(x, sigma), sigma, x), x) for x in images]) for sigma in SIGMAS]
+        row(name, *(f"{score:.2f}" for score in (*scores, np.mean(scores))))
+    print()
 
 
-def on_photographs(args):
-    methods = {"TV, best weight in hindsight": tv_in_hindsight}
-    for method in ("gradient", "nonlocal"):
-        methods |= {method: ours(args.device, method), f"{method}, without σ": ours(args.device, method, given=False)}
-    table("PSNR, grey photographs", photographs(args), with_bm3d(methods))
+def variants(device, method, **options):
+    return {method: ours(device, method, **options), f"{method}, without σ": ours(device, method, False, **options)}
 
 
-def on_flat_images(args):
-    images = [data.shepp_logan_phantom(), 1.0 * data.horse(), 1.0 * data.binary_blobs(256, rng=1)]
-    methods = {"TV, best weight in hindsight": tv_in_hindsight, "gradient": ours(args.device, "gradient")}
-    methods["gradient, without σ"] = ours(args.device, "gradient", given=False)
-    table("PSNR, piecewise constant", [centre(image, 24) for image in images] if args.quick else images, methods)
+def colour_photographs(args):
+    return [centre(image / 255, 24 if args.quick else 192) for image in (data.astronaut(), data.coffee())]
 
 
-def in_colour(args):
-    images = [centre(image / 255, 24 if args.quick else 192) for image in (data.astronaut(), data.coffee())]
-    methods = {method: ours(args.device, method, channel_axis=-1) for method in ("gradient", "nonlocal")}
-    table("PSNR, colour", images, with_bm3d(methods))
+def gradient_quality(args):
+    flat = [data.shepp_logan_phantom(), 1.0 * data.horse(), 1.0 * data.binary_blobs(256, rng=1)]
+    rival = {"TV, best weight in hindsight": tv_in_hindsight}
+    table("PSNR, grey photographs", photographs(args), rival | variants(args.device, "gradient"))
+    if not (args.images or args.quick):
+        table("PSNR, piecewise constant", flat, rival | variants(args.device, "gradient"))
+        table("PSNR, colour", colour_photographs(args), rival | variants(args.device, "gradient", channel_axis=-1))
 
 
-def gradient_speed(args):
-    header("512 × 512: time of gradient / time of denoise_tv_chambolle", *(f"σ = {sigma}" for sigma in SIGMAS))
-    for dtype in (np.float64, np.float32):
-        ratios = []
+def nonlocal_quality(args):
+    table("PSNR, grey photographs", photographs(args), with_bm3d(variants(args.device, "nonlocal")))
+    if not (args.images or args.quick):
+        methods = {"nonlocal": ours(args.device, "nonlocal", channel_axis=-1)}
+        table("PSNR, colour", colour_photographs(args), with_bm3d(methods))
+
+
+def speed(args):
+    def tv(noisy, sigma, clean):
+        return denoise_tv_chambolle(noisy, 0.75 * sigma)
+
+    contests = {
+        "gradient / TV, 512², float64": ("gradient", tv, 512, np.float64, 7),
+        "gradient / TV, 512², float32": ("gradient", tv, 512, np.float32, 7),
+    }
+    for peer in with_bm3d({}).values():
+        contests["nonlocal / bm3d, 256²"] = ("nonlocal", peer, 256, np.float64, 2)
+    header("time ratio (our seconds)", *(f"σ = {sigma}" for sigma in SIGMAS))
+    for name, (method, peer, side, dtype, rounds) in contests.items():
+        cells = []
         for sigma in SIGMAS:
-            noisy = with_noise(data.camera() / 255, sigma).astype(dtype)
-            seconds = race(
-                {
-                    "ours": lambda y=noisy, s=sigma: ours(args.device, "gradient")(y, s, None),
-                    "tv": lambda y=noisy, s=sigma: denoise_tv_chambolle(y, 0.75 * s),
-                },
-                1 if args.quick else 7,
-            )
-            ratios.append(f"{seconds['ours'] / seconds['tv']:.2f}")
-        row(dtype.__name__, *ratios)
+            noisy = with_noise(centre(data.camera() / 255, 24 if args.quick else side), sigma).astype(dtype)
+            functions = {"ours": ours(args.device, method), "peer": peer}
+            seconds = race({key: partial(f, noisy, sigma, None) for key, f in functions.items()}, rounds)
+            cells.append(f"{seconds['ours'] / seconds['peer']:.2f} ({seconds['ours']:.2f})")
+        row(name, *cells)
 
 
 def large_image(device, method, height, width):
@@ -122,15 +127,11 @@ def large_image(device, method, height, width):
 def large(args):
     header("colour", "megapixels", "MiB", "s a megapixel")
     for method in ("gradient", "nonlocal"):
-        for shape in [(30, 40)] if args.quick else [(1000, 1200), (3000, 4000)]:
+        for shape in [(30, 40)] if args.quick else [(1200, 1200), (3000, 4000)]:
             memory, seconds, pixels = peak_memory(large_image, args.device, method, *shape)
             row(method, f"{pixels / 1e6:g}", f"{memory / 2**20:.0f}", f"{seconds / pixels * 1e6:.1f}")
 
 
 if __name__ == "__main__":
-    parts = {"photographs": on_photographs, "flat": on_flat_images, "colour": in_colour, "speed": gradient_speed}
-    run(
-        __doc__,
-        parts | {"large": large},
-        lambda p: p.add_argument("--images", type=Path, help="a folder of photographs"),
-    )
+    parts = {"gradient": gradient_quality, "nonlocal": nonlocal_quality, "speed": speed, "large": large}
+    run(__doc__, parts, lambda parser: parser.add_argument("--images", type=Path, help="a folder of photographs"))

@@ -96,7 +96,6 @@ def paper(args):
 
     report("recover", errors_of(te.recover, problem, args.device))
     report("recover, given the noise", errors_of(te.recover, problem, args.device, noise))
-    report("ENZRecovery", errors_of(te.ENZRecovery(), problem, args.device))
     for name, peer in (SELF_TUNING | INFORMED).items():
         report(name, peer_errors(peer, problem))
 

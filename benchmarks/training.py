@@ -97,10 +97,10 @@ class MagnitudeMask:
             weight.mul_(mask)
 
 
-def penalised(task, penalty, strength, seed, per_layer=False):
+def penalised(task, penalty, strength, seed):
     """4 plain epochs and 10 with the penalty."""
     model = task.model(seed)
-    term, start = te.ModelPenalty(model, penalty, per_layer=per_layer), 4 * task.steps_per_epoch
+    term, start = te.ModelPenalty(model, penalty), 4 * task.steps_per_epoch
     return task.train(model, task.epochs - 3, lambda step: strength * term() if step > start else 0)
 
 
@@ -111,9 +111,9 @@ def fine_tuned(task, model, sparsity):
     return task.train(model, 3, after=mask.hold)
 
 
-def one_shot(penalty, per_layer=False):
+def one_shot(penalty):
     def method(task, strength, sparsities, seed):
-        model = penalised(task, penalty, strength, seed, per_layer)
+        model = penalised(task, penalty, strength, seed)
         return {sparsity: fine_tuned(task, model, sparsity) for sparsity in sparsities}
 
     return method
@@ -144,8 +144,9 @@ def sparsified(task, sparsity, seed, with_penalty=True):
 
 
 RIVALS = {
-    "L1": (one_shot(te.L1Penalty()), (1e-5, 3e-5, 1e-4, 3e-4)),
-    "Hoyer-Square": (one_shot(te.RenyiPenalty(2.0), per_layer=True), (3e-6, 1e-5, 3e-5, 1e-4)),
+    "L1": (one_shot(te.L1Penalty()), (3e-5, 1e-4, 3e-4, 1e-3)),
+    # Over all weights at once: layer by layer it misleads the shared threshold, and fails at 99%.
+    "Hoyer-Square": (one_shot(te.RenyiPenalty(2.0)), (3e-5, 1e-4, 3e-4, 1e-3)),
     "gradual magnitude pruning": (gradual, (0.3, 0.5, 0.75)),
 }
 
@@ -153,6 +154,17 @@ RIVALS = {
 def summary(task, models):
     scores = [accuracy(model, task.test) for model in models]
     return f"{statistics.mean(scores):.2f} ± {statistics.stdev(scores):.2f}"
+
+
+def tuned(task, method, grid):
+    """For each sparsity, the test accuracy at the setting that was best on the validation split."""
+    trials = {setting: method(task, setting, SPARSITIES, TUNING_SEED) for setting in grid}
+    best = {s: max(grid, key=lambda g, s=s: accuracy(trials[g][s], task.validation)) for s in SPARSITIES}
+    runs = {
+        setting: [method(task, setting, [s for s in best if best[s] == setting], seed) for seed in SEEDS]
+        for setting in set(best.values())
+    }
+    return [f"{summary(task, [run[s] for run in runs[best[s]]])} ({best[s]:g})" for s in SPARSITIES]
 
 
 def against_rivals(args):
@@ -163,13 +175,7 @@ def against_rivals(args):
         cells = {s: summary(task, [sparsified(task, s, seed, with_penalty) for seed in SEEDS]) for s in chosen}
         row(name, *(cells.get(s, "") for s in SPARSITIES))
     for name, (method, grid) in RIVALS.items():
-        trials = {setting: method(task, setting, SPARSITIES, TUNING_SEED) for setting in grid}
-        best = {s: max(grid, key=lambda g, s=s: accuracy(trials[g][s], task.validation)) for s in SPARSITIES}
-        runs = {
-            setting: [method(task, setting, [s for s in best if best[s] == setting], seed) for seed in SEEDS]
-            for setting in set(best.values())
-        }
-        row(name, *(f"{summary(task, [run[s] for run in runs[best[s]]])} ({best[s]:g})" for s in SPARSITIES))
+        row(name, *tuned(task, method, grid))
     print("\nDense:", summary(task, [task.train(task.model(seed), task.epochs) for seed in SEEDS]))
 
 

@@ -38,7 +38,9 @@ load, sparsity, epochs = (fashion, 0.99, 17) if args.fashion else (digits, 0.95,
 sparsity, epochs = sparsity if args.sparsity is None else args.sparsity, args.epochs or epochs
 training, (test_images, test_labels) = load()
 loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*training), batch_size=128, shuffle=True)
-model = nn.Sequential(nn.Linear(test_images.shape[1], 300), nn.ReLU(), nn.Linear(300, 100), nn.ReLU(), nn.Linear(100, 10))
+model = nn.Sequential(
+    nn.Linear(test_images.shape[1], 300), nn.ReLU(), nn.Linear(300, 100), nn.ReLU(), nn.Linear(100, 10)
+)
 optimizer = torch.optim.Adam(model.parameters(), 3e-3)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
 

@@ -1,5 +1,7 @@
 """Tools that several test files use."""
 
+import os
+import sys
 from contextlib import contextmanager
 
 import torch
@@ -49,3 +51,8 @@ def relative_error(estimate, truth):
 def gradient(function, x):
     x = x.detach().requires_grad_()
     return torch.autograd.grad(function(x).sum(), x)[0]
+
+
+def on_loopback():
+    """An environment in which gloo talks over the loopback interface only."""
+    return {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

@@ -34,7 +34,12 @@ def tuned(solver, noise):
 
 figure, axes = panels(1, len(noises), sharey=True, squeeze=False)
 for ax, noise in zip(axes.flat, noises):
-    solvers = {"recover": te.recover, "ENZRecovery": te.ENZRecovery(), "IRL1": tuned(IRL1, noise), "ISTA": tuned(ISTA, noise)}
+    solvers = {
+        "recover": te.recover,
+        "ENZRecovery": te.ENZRecovery(),
+        "IRL1": tuned(IRL1, noise),
+        "ISTA": tuned(ISTA, noise),
+    }
     rates = {}
     for k in tqdm(sizes, desc=f"η = {noise}"):
         problems = draw(k, noise, trials, 9000)
@@ -42,7 +47,9 @@ for ax, noise in zip(axes.flat, noises):
             rates.setdefault(name, []).append((errors(solve, *problems) <= 0.05).float().mean().item())
     for name, values in rates.items():
         ax.plot(sizes, values, "o-", label=name)
-        print(f"η = {noise} {name:12}", *(f"{v:.2f}" for v in values), f"mean {sum(values) / len(values):.2f}", flush=True)
+        print(
+            f"η = {noise} {name:12}", *(f"{v:.2f}" for v in values), f"mean {sum(values) / len(values):.2f}", flush=True
+        )
     ax.set(title=f"η = {noise}", xlabel="nonzeros, k", xticks=sizes)
 axes[0, 0].set_ylabel(f"success in {trials} trials")
 axes[0, 0].legend()

@@ -66,5 +66,7 @@ print(*lines, sep="\n")
 
 figure, ax = panels(1, 1, 6, 4)
 te.plots.plot_decay(te.analysis.decay_profile(spectra, relative=False), ax)
-ax.set(ylabel="σₖ² / σ₁²", title=f"{args.corpus.resolve().name if args.corpus else '20 Newsgroups'}: {len(topics)} topics")
+ax.set(
+    ylabel="σₖ² / σ₁²", title=f"{args.corpus.resolve().name if args.corpus else '20 Newsgroups'}: {len(topics)} topics"
+)
 save(figure, args.output)

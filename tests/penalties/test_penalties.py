@@ -55,7 +55,7 @@ def test_a_rule_carries_no_gradient():
 @every_penalty
 @pytest.mark.parametrize("eps", [0, 1e-3])
 def test_chunked_backward_matches_autograd(make, eps, device):
-    x = torch.randn(9, 8, 70, 70, dtype=torch.float64, device=device).to(memory_format=torch.channels_last)
+    x = torch.randn(9, 8, 70, 107, dtype=torch.float64, device=device).to(memory_format=torch.channels_last)
     x[0] = 0
     penalty, before = make(eps=eps), x.clone()
     slope, value = torch.func.grad_and_value(penalty)(x)
@@ -125,7 +125,7 @@ def test_extreme_scales(name, factor):
 
 
 @every_penalty
-@pytest.mark.parametrize("size", [10, 300_000])
+@pytest.mark.parametrize("size", [10, 600_000])
 def test_no_host_read_and_no_default_device(make, size):
     penalty, x = make(eps=1e-6), torch.randn(size)
     with no_default_device(), HostReads() as reads:

@@ -78,3 +78,9 @@ def test_rank_deficient_matrix():
     A, _, x = make_problem(25, 80, 3, dynamic_range=1)
     repeated = A.repeat(2, 1)
     assert relative_error(te.recover(repeated, repeated @ x).x, x) < 1e-9
+
+
+@pytest.mark.parametrize(("m", "k"), [(100, 60), (110, 90)])
+def test_a_full_rank_matrix_needs_little_sparsity(m, k):
+    A, b, x = make_problem(m, 100, k, noise=0, dynamic_range=1, batch=4)
+    assert relative_error(te.recover(A, b).x, x).max() < 1e-9

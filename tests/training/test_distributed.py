@@ -1,15 +1,15 @@
-import os
 import subprocess
 import sys
 
+from tests.helpers import on_loopback
+
 
 def test_ddp_and_fsdp2_match_one_process(tmp_path, pytestconfig):
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     ranks = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.training.two_ranks", rank, tmp_path / "rendezvous"],
             cwd=pytestconfig.rootpath,
-            env=environment,
+            env=on_loopback(),
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,

@@ -64,9 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
         psnr = peak_signal_noise_ratio(clean.numpy(), images[method].numpy(), data_range=1)
         rows.append((f"denoise, {method}", f"PSNR {psnr:.2f}", seconds))
 
-    print(
-        f"Signal: {_K} of {len(x)} entries, {len(b)} measurements, {_NOISE:.0%} noise. Photograph: noise {_SIGMA}.\n"
-    )
+    print(f"Signal: {_K} of {len(x)} entries, {len(b)} measurements, {_NOISE:.0%} noise. Photograph: noise {_SIGMA}.\n")
     print(format_table(("method", "result", "seconds"), rows))
     write_atomically(arguments.output, _figure(x, signals, images))
     print(f"\nWrote {arguments.output}")

@@ -64,7 +64,8 @@ def _variational(method: str, image: Tensor, sigma: float, options: GradientOpti
         isotropic=options.isotropic,
         diagonals=diagonals,
         pooling=min(max(4 * coarse - 0.3, 0), 1) if automatic and method != "tv" else 0,
-        max_iter=options.max_iter or (round(max(40 - 35 * coarse, 10)) if automatic else 3000),  # more smoothing, more steps
+        max_iter=options.max_iter
+        or (round(max(40 - 35 * coarse, 10)) if automatic else 3000),  # more smoothing, more steps
         tol=1e-3,
     )
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._magnitudes import Dim, as_dims, as_float, relative_magnitude, squeezed
-from ._renyi import Renyi, check_order, renyi, renyi_sums
+from ._renyi import Renyi, check_order, renyi_sums
 
 
 def _measure(x: Tensor, alpha: float, dim: Dim) -> Renyi:
@@ -16,7 +16,7 @@ def _measure(x: Tensor, alpha: float, dim: Dim) -> Renyi:
     z = relative_magnitude(x, dims) if alpha else _indicator(as_float(x))
     sums, _ = renyi_sums(z, alpha, dims)
     mass, moment = (squeezed(value, dims) for value in sums)
-    return renyi(mass, moment, alpha)
+    return Renyi(mass, moment, alpha)
 
 
 def _indicator(x: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
         >>> te.enz(torch.tensor([[3.0, -3.0, 0.0], [1.0, 0.01, 0.01]]), dim=1)
         tensor([2.0000, 1.1164])
     """
-    return _measure(x, alpha, dim).count
+    return _measure(x, alpha, dim).count()
 
 
 def entropy(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
@@ -53,7 +53,7 @@ def entropy(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
         >>> te.entropy(torch.ones(8))
         tensor(3.)
     """
-    return _measure(x, alpha, dim).nats / math.log(2)
+    return _measure(x, alpha, dim).bits()
 
 
 class Decomposition(NamedTuple):
@@ -74,8 +74,8 @@ def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Decomposition:
         Decomposition(support=tensor(3.), divergence=tensor(0.0850), efficiency=tensor(0.9428))
     """
     hartley = _measure(x, 0.0, dim)
-    divergence = (hartley.nats / math.log(2) - entropy(x, alpha, dim)).clamp_min(0)
-    return Decomposition(hartley.count, divergence, torch.exp2(-divergence))
+    divergence = (hartley.bits() - entropy(x, alpha, dim)).clamp_min(0)
+    return Decomposition(hartley.count(), divergence, torch.exp2(-divergence))
 
 
 def effective_rank(matrix: Tensor, alpha: float = 1.0) -> Tensor:

@@ -31,20 +31,20 @@ def as_dims(dim: Dim) -> Dims:
     return dims
 
 
-def magnitude(x: Tensor, eps: float = 0.0) -> Tensor:
+def magnitude(x: Tensor, eps: float = 0.0, out: Tensor | None = None) -> Tensor:
     """√(|x|² + eps), with gradient 0 at an exact zero."""
     if eps:
         real = x.abs() if x.is_complex() else x
-        return torch.hypot(real, real.new_full((), math.sqrt(eps)))
+        return torch.hypot(real, real.new_full((), math.sqrt(eps)), out=out)
     if torch.is_grad_enabled():
         # The slope that comes back to a zero may be infinite: select it away, since inf · 0 is NaN.
         return torch.where(x == 0, 0.0, x.abs())
-    return x.abs()
+    return torch.abs(x, out=out)
 
 
-def direction(x: Tensor, eps: float = 0.0) -> Tensor:
+def direction(x: Tensor, eps: float = 0.0, out: Tensor | None = None) -> Tensor:
     """The gradient of :func:`magnitude`."""
-    return x / magnitude(x, eps) if eps else x.sgn()
+    return torch.div(x, magnitude(x, eps, out), out=out) if eps else torch.sgn(x, out=out)
 
 
 def floored(z: Tensor, out: Tensor | None = None) -> Tensor:

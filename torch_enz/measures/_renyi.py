@@ -5,7 +5,6 @@ entropy in z is then gain · (profile(z) − moment / mass).
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,31 +42,46 @@ def renyi_sums(z: Tensor, alpha: float, dims: Dims, out: Tensor | None = None) -
     return (total(z, dims), weighted_total(z, profile, dims)), profile
 
 
-class Renyi(NamedTuple):
-    nats: Tensor
-    count: Tensor  # type: ignore[assignment]
-    inverse_gain: Tensor
-    offset: Tensor
+class Renyi:
+    """The entropy, its exponential and the coefficients of its slope. Only what is asked for is computed."""
 
+    def __init__(self, mass: Tensor, moment: Tensor, alpha: float) -> None:
+        self._mass, self._moment, self._alpha = mass, moment, alpha
+        self._safe_mass = floored(mass)
+        self.offset = moment / self._safe_mass
 
-def renyi(mass: Tensor, moment: Tensor, alpha: float) -> Renyi:
-    """The entropy, its exponential, and the two coefficients of its slope."""
-    empty = mass.logical_not()
-    mass = mass + empty  # a zero vector is worked as if it had one entry, and its count is zeroed below
-    offset = moment / mass
-    if alpha == 0:
-        count = moment + 0 * mass  # keeps NaN, and gives autograd its zero gradient
-        return Renyi((count + empty).log(), count, torch.full_like(mass, math.inf), offset)
-    if alpha == 1:
-        nats, inverse_gain = mass.log() - offset, -mass
-    elif abs(alpha - 1) < _NEAR_SHANNON:
-        nats = mass.log() - torch.log1p((alpha - 1) * offset) / (alpha - 1)
-        inverse_gain = (mass + (alpha - 1) * moment) / -alpha
-    elif math.isinf(alpha):
-        ties = moment + empty  # the ratio below is 1: it only hands the peak its share of the gradient
-        nats, inverse_gain = (mass / (ties / ties.detach())).log(), -ties
-    else:
-        power_sum = moment + empty
-        nats = mass.log() - (power_sum / mass).log() / (alpha - 1)
-        inverse_gain = power_sum * (1 / alpha - 1)
-    return Renyi(nats, nats.exp().masked_fill(empty, 0), inverse_gain, offset)
+    @property
+    def _empty(self) -> Tensor:
+        """Added before a logarithm or a division, so that a zero vector is worked as if it had one entry."""
+        return self._mass.logical_not()
+
+    def _excess(self) -> Tensor:
+        """The entropy less ln(mass)."""
+        alpha = self._alpha
+        if alpha == 1:
+            return -self.offset
+        if abs(alpha - 1) < _NEAR_SHANNON:
+            return torch.log1p((alpha - 1) * self.offset) / (1 - alpha)
+        if math.isinf(alpha):
+            ties = self._moment + self._empty
+            return (ties.detach() / ties).log()  # 0: it only hands the peak its share of the gradient
+        return (self.offset + self._empty).log() / (1 - alpha)
+
+    def count(self) -> Tensor:
+        if self._alpha == 0:
+            return self._moment + 0 * self._mass  # keeps NaN, and gives autograd its zero gradient
+        return self._mass * self._excess().exp()
+
+    def bits(self) -> Tensor:
+        if self._alpha == 0:
+            return (self.count() + self._empty).log2()
+        return (self._mass + self._empty).log2() + self._excess() / math.log(2)
+
+    def slope_gain(self, factor: Tensor) -> Tensor:
+        """The gain of the entropy in nats, times ``factor``."""
+        alpha = self._alpha
+        if alpha == 1:
+            return (factor / self._safe_mass).neg_()
+        if abs(alpha - 1) < _NEAR_SHANNON:
+            return -alpha * factor / (self._safe_mass + (alpha - 1) * self._moment)
+        return (-1 if math.isinf(alpha) else alpha / (1 - alpha)) * factor / (self._moment + self._empty)

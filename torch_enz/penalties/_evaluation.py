@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 
 from ..measures._magnitudes import Dims, direction, magnitude
 
-# Temporaries of this many float32 values stay in a CPU's cache and are reused by the allocator.
-_CHUNK = 2**18
+# This many values stay in a CPU's cache from one op to the next.
+_CHUNK = 2**19
 
 # Merges one partial result for each tensor, by "sum" or "max". Sharded models merge across ranks here.
 Merge = Callable[[Sequence[Tensor], str], Tensor]
@@ -36,6 +36,13 @@ class Vector(NamedTuple):
     dims: Dims
     eps: float = 0.0
     merge: Merge = merge_locally
+    scratch: Tensor | None = None  # float64, one chunk long
+
+    def space(self, chunk: Tensor, dtype: torch.dtype | None = None) -> Tensor | None:
+        """Room for one temporary of a chunk. A new one each time would cost page faults, more than the work."""
+        if self.scratch is None or chunk.numel() > _CHUNK or chunk.is_complex() or not chunk.is_cpu:
+            return None
+        return self.scratch.view(dtype or chunk.dtype)[: chunk.numel()].view(chunk.shape)
 
     def reduce(self, statistic: Callable[[Tensor], Tensor], how: str) -> Tensor:
         """Merge a statistic of each chunk, without gradient."""
@@ -76,18 +83,20 @@ def run_forward(
 ) -> tuple[Outcome, Tensor | float, list[Tensor]]:
     """The outcome, the unit, and each chunk's profile, which is stored in the chunk's slot if it has one."""
     unit = formula._unit(vector)
-    tensor_sums, profiles = [], list[Tensor]()
+    tensor_sums = []
+    profiles: list[Tensor] = []
     for chunks in vector.chunks:
         chunk_sums = []
         for chunk in chunks:
-            z = magnitude(chunk, vector.eps)
             slot = slots[len(profiles)] if slots else None
+            # Without a slot the profile may be z itself, which must then outlive the chunk.
+            z = magnitude(chunk, vector.eps, None if slot is None else vector.space(chunk))
             if isinstance(unit, Tensor) or unit != 1:
                 z = z / unit if torch.is_grad_enabled() else z.div_(unit)
             sums, profile = formula._sums(z, vector.dims, slot)
             chunk_sums.append(sums)
             profiles.append(profile if slot is None or profile is slot else slot.copy_(profile))
-        tensor_sums.append([merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
+        tensor_sums.append(sums if len(chunks) == 1 else [merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
     return formula._outcome(*[vector.merge(parts, "sum") for parts in zip(*tensor_sums)]), unit, profiles
 
 
@@ -130,7 +139,8 @@ def _tuned_forward(setting: _Setting, tensors: Sequence[Tensor]) -> tuple[Tensor
         buffer = _gradient_buffer(x) if len(chunked[-1]) > 1 else None
         buffers.append(buffer)
         slots.extend((None,) if buffer is None else _chunks(buffer, dims))
-    vector = Vector(chunked, dims, formula.eps, merge)
+    scratch = torch.empty(_CHUNK, dtype=torch.float64, device="cpu") if len(slots) > len(tensors) else None
+    vector = Vector(chunked, dims, formula.eps, merge, scratch)
     (value, gain, offset), unit, profiles = run_forward(formula, vector, slots)
     return value, (vector, buffers, iter(profiles), gain / unit, offset)
 
@@ -157,7 +167,7 @@ class _Tuned(torch.autograd.Function):
                 if offset is not None:
                     slope.sub_(offset)
                 # The direction comes first: at a zero it clears a slope that the factor would overflow.
-                toward = direction(chunk, vector.eps)
+                toward = direction(chunk, vector.eps, vector.space(chunk))
                 slope = (toward.mul_(slope) if chunk.is_complex() else slope.mul_(toward)).mul_(factor)
             gradients.append(slope if buffer is None else buffer)
         return None, *gradients

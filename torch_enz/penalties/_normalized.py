@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..measures._magnitudes import Dim, Dims
-from ..measures._renyi import check_order, renyi, renyi_sums
+from ..measures._renyi import Renyi, check_order, renyi_sums
 from ._base import Penalty
 from ._evaluation import Outcome, Sums, Vector
 from ._scales import largest
@@ -44,10 +44,11 @@ class RenyiPenalty(Penalty):
         return renyi_sums(z, self.alpha, dims, out)
 
     def _outcome(self, *sums: Tensor) -> Outcome:
-        nats, count, inverse_gain, offset = renyi(sums[0], sums[1], self.alpha)
+        renyi = Renyi(sums[0], sums[1], self.alpha)
         if self.log:
-            return Outcome(nats / math.log(2), count.sign() / (inverse_gain * math.log(2)), offset)
-        return Outcome(count, count / inverse_gain, offset)
+            return Outcome(renyi.bits(), renyi.slope_gain(sums[0].sign() / math.log(2)), renyi.offset)
+        count = renyi.count()
+        return Outcome(count, renyi.slope_gain(count), renyi.offset)
 
 
 class ENZPenalty(RenyiPenalty):

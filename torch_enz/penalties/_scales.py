@@ -10,11 +10,11 @@ from ._evaluation import Vector
 
 
 def largest(vector: Vector) -> Tensor:
-    return floored(vector.reduce(lambda x: peak(magnitude(x, vector.eps), vector.dims), "max"))
+    return floored(vector.reduce(lambda x: peak(magnitude(x, vector.eps, vector.space(x)), vector.dims), "max"))
 
 
 def _l1_norm(vector: Vector) -> Tensor:
-    return floored(vector.reduce(lambda x: total(magnitude(x, vector.eps), vector.dims), "sum"))
+    return floored(vector.reduce(lambda x: total(magnitude(x, vector.eps, vector.space(x)), vector.dims), "sum"))
 
 
 def _l2_norm(vector: Vector) -> Tensor:
@@ -24,7 +24,11 @@ def _l2_norm(vector: Vector) -> Tensor:
     unit = 1.0 if widen else largest(vector)
 
     def squares(x: Tensor) -> Tensor:
-        z = x.double() if widen else magnitude(x, vector.eps) / unit
+        if widen:
+            space = vector.space(x, torch.float64)
+            z = x.double() if space is None else space.copy_(x)
+        else:
+            z = magnitude(x, vector.eps, vector.space(x)) / unit
         return weighted_total(z, z, vector.dims)
 
     norm = vector.reduce(squares, "sum").sqrt_()

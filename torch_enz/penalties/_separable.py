@@ -43,7 +43,7 @@ class SeparablePenalty(Penalty):
         super().__init__(dim=dim, reduction=reduction, eps=eps)
         if isinstance(scale, Tensor):
             self.register_buffer("scale", scale.detach(), persistent=False)
-        elif isinstance(scale, str):
+        elif isinstance(scale, str) or callable(scale):
             check_choice("scale", scale, RULES)
             self.scale = scale
         else:

@@ -56,6 +56,11 @@ class _Search:
                 break
         return z
 
+    def keep_better(self, answer: Answer, rows: Tensor, rival: Tensor, bound: Tensor) -> None:
+        precise, kept = self.precise.select(rows), answer.z[rows]
+        old, new = (self.judge.length_of(z, squared_residual_of(precise, z), bound) for z in (kept, rival))
+        answer.z[rows] = torch.where(new < old, rival, kept)
+
     def sweep(self, problem: Problem, state: _State, iteration: int) -> _State:
         ridge = self.reweighting.step(problem, state.ridge, state.gram)
         m, n = problem.A.shape
@@ -77,10 +82,8 @@ class _Search:
     def review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
         precise = self.precise.select(state.rows)
         z, length = best_fit(precise, state.ridge.estimate, self.judge, state.bound, self.nonnegative)
-        squared_residual = squared_residual_of(precise, z)
-        lam = self.reweighting.strength * self.judge.variance(squared_residual, count_of(z), state.bound)
-        done = ((length - state.last).abs() < 1) | (squared_residual < 1e-26)  # two reviews agree, or it is exact
-        return state._replace(last=length), Checkpoint(z, lam, length, done)
+        agreed, exact = (length - state.last).abs() < 1, squared_residual_of(precise, z) < 1e-26
+        return state._replace(last=length), Checkpoint(z, torch.zeros_like(length), length, agreed | exact)
 
 
 def dense_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
@@ -88,24 +91,25 @@ def dense_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: boo
     wide = widest(bound.device)
     precise, bound = problem.to(wide).compressed(), bound.to(wide)
     # The bound is enforced last: the way to a fit within it leads over sparse fits outside it.
-    lenient = Judge(problem, bounded=False)
-    search = _Search(precise, lenient, nonnegative)
-    answer = search.run(torch.arange(len(bound), device=bound.device), bound, torch.float32)
+    search = _Search(precise, Judge(problem, bounded=False), nonnegative)
+    everyone = torch.arange(len(bound), device=bound.device)
+    answer = search.run(everyone, bound, torch.float32)
+
+    if judge.m >= judge.n:  # plain least squares then ranks well, also where x is far from sparse
+        solution = torch.linalg.solve_ex(precise.matrix(), precise.b[..., None])[0][..., 0]
+        search.keep_better(answer, everyone, search.polish(everyone, solution, bound), bound)
 
     squared_residual = squared_residual_of(precise, answer.z)
-    too_fine = (squared_residual < 1e-5 * math.sqrt(judge.m)) | (bound < 1e-3) & judge.bounded
+    too_fine = (squared_residual < 1e-5 * math.sqrt(judge.m)) | ((bound < 1e-3) & judge.bounded)
     unfinished = (too_fine | (answer.status == Status.NOT_FINITE)) & ~judge.within(squared_residual, bound)
     rows = unfinished.nonzero()[:, 0]
     if len(rows) and wide != torch.float32:
-        again, part = search.run(rows, bound[rows], wide), precise.select(rows)
-        first, second = (
-            lenient.length_of(z, squared_residual_of(part, z), bound[rows]) for z in (answer.z[rows], again.z)
-        )
-        for kept, found in ((answer.z, again.z), (answer.lam, again.lam)):
-            kept[rows] = torch.where(second <= first, found, kept[rows])
+        again = search.run(rows, bound[rows], wide)
+        search.keep_better(answer, rows, again.z, bound[rows])
         answer.iterations[rows] += again.iterations
     z = answer.z
     if judge.bounded:
         z, _ = best_fit(precise, z + precise.correlation(z), judge, bound, nonnegative)
+    lam = search.reweighting.strength * judge.variance(squared_residual_of(precise, z), count_of(z), bound)
     # The steps are a search, not a limit: however it ended, the best fit seen stands or falls by the verdict.
-    return judge.verdict(precise, answer._replace(z=z, status=torch.zeros_like(answer.status)), bound)
+    return judge.verdict(precise, answer._replace(z=z, lam=lam, status=torch.zeros_like(answer.status)), bound)

@@ -57,7 +57,7 @@ def solve_in_pieces(
         warnings.warn(count + "; ".join(dict.fromkeys(failed)), RecoveryWarning, stacklevel=3)
     batch = x_shape[:1] if len(x_shape) > 1 else ()
     return RecoveryResult(
-        x=x.reshape(x_shape),
+        x=x.add_(0).reshape(x_shape),  # adding 0 turns −0 into 0
         converged=(status <= Status.ZERO).reshape(batch),
         reason=reasons if batch else reasons[0],
         iterations=iterations.reshape(batch),

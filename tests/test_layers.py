@@ -1,0 +1,25 @@
+import ast
+from pathlib import Path
+
+import torch_enz
+
+LAYERS = [
+    {"_checks", "_extras", "_numerics", "_table"},
+    {"measures"},
+    {"penalties", "operators"},
+    {"recovery"},
+    {"denoising", "training", "analysis", "baselines"},
+    {"cli", "interop", "plots"},
+]
+
+
+def test_imports_run_one_way():
+    root, rank = Path(torch_enz.__file__).parent, {name: i for i, names in enumerate(LAYERS) for name in names}
+    imports = set()
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module and parts[0] in rank:
+                imports.add((parts[0], node.module.split(".")[0]))
+    assert ("recovery", "penalties") in imports
+    assert [(user, used) for user, used in imports if rank[used] >= rank[user]] == []
