@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from common import header, row, run
 from sklearn.datasets import load_diabetes, load_digits
+from sklearn.feature_selection import VarianceThreshold
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -33,7 +34,7 @@ def compare(args):
     for name, X, y in data_sets():
         cells = []
         for estimator in estimators.values():
-            pipeline = make_pipeline(StandardScaler(), estimator)
+            pipeline = make_pipeline(VarianceThreshold(), StandardScaler(), estimator)  # abess refuses constants
             fits = cross_validate(pipeline, X, y, cv=folds, scoring="neg_mean_squared_error", return_estimator=True)
             kept = np.mean([np.count_nonzero(fit[-1].coef_) for fit in fits["estimator"]])
             cells.append(f"{np.sqrt(-fits['test_score'].mean()):.2f} ({kept:.1f})")

@@ -195,6 +195,7 @@ def penalty_choice(args):
     header("penalty", "strength", "largest weight", "share of ‖w‖₁ in 100 weights", "ENZ", "validation at 99%")
     for name, penalty, strengths in (
         ("ENZPenalty(log=True)", te.ENZPenalty(log=True), (0.02, 0.2)),
+        ("the same entropy, no gradient through ‖w‖₁", te.UnnormalizedEntropyPenalty("l1"), (0.02,)),
         ("ENZPenalty()", te.ENZPenalty(), (3e-6, 3e-5)),
         ("default", None, (1e-5, 3e-5)),
     ):

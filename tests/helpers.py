@@ -4,8 +4,11 @@ import os
 import sys
 from contextlib import contextmanager
 
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
+
+needs_fsdp_on_cpu = pytest.mark.skipif(torch.__version__ < "2.8", reason="FSDP2 in older torch needs a GPU")
 
 
 class HostReads(TorchFunctionMode):

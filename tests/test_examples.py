@@ -9,7 +9,7 @@ from pydoc_data.topics import topics
 
 import pytest
 
-from tests.helpers import on_loopback
+from tests.helpers import needs_fsdp_on_cpu, on_loopback
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 Image = pytest.importorskip("PIL.Image")
@@ -69,6 +69,7 @@ def test_sparse_network(run):
     assert "90.00%" in total and float(accuracy.split()[-1].rstrip("%")) > 90
 
 
+@needs_fsdp_on_cpu
 def test_torchrun():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -1,13 +1,16 @@
 import subprocess
 import sys
 
-from tests.helpers import on_loopback
+import pytest
+
+from tests.helpers import needs_fsdp_on_cpu, on_loopback
 
 
-def test_ddp_and_fsdp2_match_one_process(tmp_path, pytestconfig):
+@pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=needs_fsdp_on_cpu)])
+def test_two_ranks_match_one_process(tmp_path, pytestconfig, wrapper):
     ranks = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.training.two_ranks", rank, tmp_path / "rendezvous"],
+            [sys.executable, "-m", "tests.training.two_ranks", rank, tmp_path / "rendezvous", wrapper],
             cwd=pytestconfig.rootpath,
             env=on_loopback(),
             stdout=subprocess.PIPE,

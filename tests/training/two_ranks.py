@@ -1,4 +1,4 @@
-"""One rank of test_distributed.py: python -m tests.training.two_ranks RANK RENDEZVOUS_FILE."""
+"""One rank of test_distributed.py: python -m tests.training.two_ranks RANK RENDEZVOUS_FILE ddp|fsdp."""
 
 import copy
 import sys
@@ -83,18 +83,13 @@ def check_ties(wrap):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=90), 2, int(sys.argv[1]))
-    for wrap in (nn.parallel.DistributedDataParallel, sharded):
-        for penalty in (
-            None,
-            te.ENZPenalty(),
-            te.RenyiPenalty(0.5, log=True),
-            te.UnnormalizedEntropyPenalty(),
-        ):
-            for options in ({}, {"per_layer": True}, {"group": "output"}, {"group": "input"}):
-                check_penalty(wrap, penalty=penalty, **options)
-        for case in ((0.8, "unstructured", 150), (0.5, "2:4", 90), (0.5, "channel", 96)):
-            check_sparsifier(wrap, *case)
-        check_ties(wrap)
+    wrap = {"ddp": nn.parallel.DistributedDataParallel, "fsdp": sharded}[sys.argv[3]]
+    for penalty in (None, te.ENZPenalty(), te.RenyiPenalty(0.5, log=True), te.UnnormalizedEntropyPenalty()):
+        for options in ({}, {"per_layer": True}, {"group": "output"}, {"group": "input"}):
+            check_penalty(wrap, penalty=penalty, **options)
+    for case in ((0.8, "unstructured", 150), (0.5, "2:4", 90), (0.5, "channel", 96)):
+        check_sparsifier(wrap, *case)
+    check_ties(wrap)
     dist.barrier()
     dist.destroy_process_group()
     print("all checks ran")

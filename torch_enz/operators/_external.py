@@ -1,6 +1,7 @@
 """Operators that call someone else's code."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,26 +19,30 @@ class VectorFunction:
     def __init__(self, function: Callable[[Any], Any], on_columns: Any = None, numpy: bool = False) -> None:
         self.function = function
         self.on_columns = on_columns  # the same function for a matrix of vectors, as SciPy's matmat
-        self.numpy = numpy
+        self.numpy = numpy or None  # None until the first call has shown it
         self.mappable = True
 
     def __call__(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])
+        if self.numpy is None:
+            self.numpy = not self._takes_tensors(rows[0])
         result = self._on_one(rows[0])[None] if len(rows) == 1 else self._on_many(rows)
         # Keep the caller's precision, which NumPy code often widens unasked.
         dtype = torch.promote_types(x.dtype, torch.complex64) if result.is_complex() else x.dtype
         return result.to(dtype).reshape(*x.shape[:-1], -1)
 
-    def _on_one(self, vector: Tensor) -> Tensor:
-        if not self.numpy:
+    def _takes_tensors(self, vector: Tensor) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # NumPy code may grumble at this one trial
             try:
-                result = self.function(vector.clone())
-            except (TypeError, AttributeError):  # what NumPy code raises when it is handed a tensor
-                result = None
-            if isinstance(result, Tensor):
-                return result.flatten().clone()
-            self.numpy = True
-        return self._through_numpy(self.function, vector).flatten()
+                return isinstance(self.function(vector.clone()), Tensor)
+            except (TypeError, AttributeError):
+                return False
+
+    def _on_one(self, vector: Tensor) -> Tensor:
+        if self.numpy:
+            return self._through_numpy(self.function, vector).flatten()
+        return self.function(vector.clone()).flatten().clone()
 
     def _on_many(self, rows: Tensor) -> Tensor:
         if self.numpy and self.on_columns is not None:
