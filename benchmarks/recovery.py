@@ -168,24 +168,23 @@ def speed(args):
         row(name, f"{taken / 2:.2f}", f"{errors.mean():.4f}")
 
 
-def partial_dct(n):
-    rng, m = np.random.default_rng(SEED), n // 8
+def partial_dct(n, draw=0):
+    rng, m = np.random.default_rng(SEED + draw), n // 8
     rows, x = np.sort(rng.choice(n, m, replace=False)), np.zeros(n)
     x[rng.choice(n, m // 5, replace=False)] = rng.standard_normal(m // 5)
     clean, noise = scipy.fft.dct(x, norm="ortho")[rows], rng.standard_normal(m)
     return rows, clean + 0.01 * noise * np.linalg.norm(clean) / np.linalg.norm(noise), x
 
 
-def recover_dct(device, n):
-    rows, b, x = partial_dct(n)
+def recover_dct(device, n, draw=0):
+    rows, b, x = partial_dct(n, draw)
     A, b = te.operators.SubsampledDCT(n, rows), torch.from_numpy(b).to(device)
     te.recover(te.operators.SubsampledDCT(64, range(32)), b[:32], engine="matrix-free", noise_norm=b[:32].norm() * 0.9)
     return lambda: float(error(te.recover(A, b).x.cpu().numpy(), x))
 
 
-def matrix_free(args):
-    n = 2**11 if args.quick else 2**16
-    rows, b, x = partial_dct(n)
+def spgl1_dct(device, n, draw):
+    rows, b, x = partial_dct(n, draw)
 
     def adjoint(y):
         spectrum = np.zeros(n)
@@ -193,10 +192,16 @@ def matrix_free(args):
         return scipy.fft.idct(spectrum, norm="ortho")
 
     A = LinearOperator((len(b), n), lambda v: scipy.fft.dct(v, norm="ortho")[rows], adjoint)
-    solvers = {"recover": recover_dct(args.device, n), "SPGL1, given the noise": lambda: error(spgl1(A, b, x), x)}
-    header(f"partial DCT, n = {n:,}", "s", "error")
-    for name, seconds in race(solvers, 3).items():
-        row(name, f"{seconds:.2f}", f"{solvers[name]():.4f}")
+    return lambda: error(spgl1(A, b, x), x)
+
+
+def matrix_free(args):
+    n, draws = 2**11 if args.quick else 2**16, range(5)
+    peers = {"recover": recover_dct, "SPGL1, given the noise": spgl1_dct}
+    header(f"partial DCT, n = {n:,}", "s a problem", "error")
+    for name, prepare in peers.items():
+        errors, seconds = zip(*(timed(prepare(args.device, n, draw)) for draw in draws))
+        row(name, f"{np.mean(seconds):.2f}", f"{np.mean(errors):.4f}")
     for size in (n, 10 * n):
         memory, seconds, found = peak_memory(recover_dct, args.device, size)
         print(f"\nn = {size:,}: {memory / 2**20:.0f} MiB, {seconds:.1f} s, error {found:.4f}")

@@ -52,5 +52,5 @@ for ax, noise in zip(axes.flat, noises):
         )
     ax.set(title=f"η = {noise}", xlabel="nonzeros, k", xticks=sizes)
 axes[0, 0].set_ylabel(f"success in {trials} trials")
-axes[0, 0].legend()
+figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right")
 save(figure, args.output)

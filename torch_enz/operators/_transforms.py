@@ -27,6 +27,11 @@ class _Subsampled(Operator):
         self._indices = indices.to(torch.int64, copy=True)
         self.shape = (len(indices), n)
 
+    def _column_norms(self, like: Tensor) -> Tensor:
+        """Exact for the Fourier transform; the DCT's are close."""
+        m, n = self.shape
+        return like.real.new_full((n,), math.sqrt(m / n))
+
     def _sample(self, spectrum: Tensor) -> Tensor:
         return spectrum.flatten(self._axes[0]).index_select(-1, self._indices_on(spectrum))
 
@@ -56,10 +61,6 @@ class SubsampledFourier(_Subsampled):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.fft.ifftn(self._zero_fill(y), dim=self._axes, norm="ortho").flatten(self._axes[0])
-
-    def _column_norms(self, like: Tensor) -> Tensor:
-        m, n = self.shape
-        return like.real.new_full((n,), math.sqrt(m / n))
 
 
 class SubsampledDCT(_Subsampled):

@@ -91,7 +91,7 @@ def dense_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: boo
     wide = widest(bound.device)
     precise, bound = problem.to(wide).compressed(), bound.to(wide)
     # The bound is enforced last: the way to a fit within it leads over sparse fits outside it.
-    search = _Search(precise, Judge(problem, bounded=False), nonnegative)
+    search = _Search(precise, Judge(problem, False, judge.surcharge), nonnegative)
     everyone = torch.arange(len(bound), device=bound.device)
     answer = search.run(everyone, bound, torch.float32)
 

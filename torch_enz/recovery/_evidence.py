@@ -10,7 +10,6 @@ from ._problem import Problem
 from ._result import Answer, Status
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
-_SURCHARGE = 0.7  # for each coefficient
 _OUT_OF_BOUNDS = 1e12  # above every description length
 
 
@@ -18,10 +17,11 @@ class Judge:
     """Scores fits by their description length, −2·log of an approximate marginal likelihood.
 
     ``bounded`` says that the caller gave the norm of the noise. Either way the methods take a ``bound``: that
-    norm, or the rounding error of the data if it is larger.
+    norm, or the rounding error of the data if it is larger. ``surcharge`` is added for each nonzero.
     """
 
-    def __init__(self, problem: Problem, bounded: bool) -> None:
+    def __init__(self, problem: Problem, bounded: bool, surcharge: float) -> None:
+        self.surcharge = surcharge
         self.m, self.n, self.bounded = problem.rows, problem.A.shape[1], bounded
         self.parts = 2 if problem.b.is_complex() else 1  # real numbers in each value
         # Among very many supports, some larger one fits any b at all.
@@ -36,7 +36,7 @@ class Judge:
         variance = self.variance(squared_residual, count, bound)
         misfit = self.m * variance.log()
         values = (gains / (_SMALLEST_SIGNAL * variance[..., None])).log1p().sum(-1)
-        values += count * (math.log(_SMALLEST_SIGNAL) + _SURCHARGE)
+        values += count * (math.log(_SMALLEST_SIGNAL) + self.surcharge)
         log_supports = math.lgamma(self.n + 1) - (count + 1).lgamma() - (self.n - count + 1).lgamma()
         length = self.parts * (misfit + values) + 2 * log_supports
         if self.bounded:  # any fit within the bound beats those outside it, of which the closest is best

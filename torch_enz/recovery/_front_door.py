@@ -54,10 +54,11 @@ def recover(
         m, n = inputs.A.shape
         small = min(m, n) ** 2 * n <= _DENSE_PRODUCTS and m * n <= _DENSE_ENTRIES
         dense = engine == "dense" or (engine == "auto" and small)
-        search = dense_search if dense else matrix_free_search
+        # The dense search is better at finding columns that fit the noise, so each must prove more.
+        search, surcharge = (dense_search, 1.5) if dense else (matrix_free_search, 0.7)
 
         def solve(problem: Problem, rows: Tensor) -> Answer:
             bound = (bounds[rows] / problem.size).clamp_min(attainable(0, problem.b))
-            return search(problem, bound, Judge(problem, bounded=noise_norm is not None), nonnegative)
+            return search(problem, bound, Judge(problem, noise_norm is not None, surcharge), nonnegative)
 
         return solve_in_pieces(inputs, solve, dense=dense, noise_norm=bounds)

@@ -17,7 +17,9 @@ from ._result import Answer, Status
 _PENALTY = UnnormalizedEntropyPenalty(1.0)
 _SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk
 _SMOOTHING = 0.25  # in C
-_DECAY = 0.025  # the share by which the threshold falls in a step
+_DECAY = 0.03  # the share by which the threshold falls in a step
+_CROWD = 0.8  # the share of min(m, n) at which a path is given up
+_CEILING = 5.0  # thresholds further above the residual's noise change nothing, and are skipped
 _PERIOD = 10
 _STEPS = 3000
 
@@ -36,7 +38,7 @@ class _Search:
 
     def advance(self, problem: Problem, state: _State, iteration: int) -> _State:
         threshold, level = state.threshold, floored(state.level)
-        if iteration % 2 == 0:
+        if iteration % 3 == 0:
             magnitudes = state.descent.z.abs().div_(_SCALE * level).add_(_SMOOTHING)
             threshold = _PENALTY.cost_slope(magnitudes).mul_(level / -math.log(_SMOOTHING))
         descent = descend(problem, state.descent, threshold, momentum=True, nonnegative=self.nonnegative)
@@ -49,14 +51,18 @@ class _Search:
         squared_residual, count = energy(state.descent.fit - problem.b), count_of(z)
         length = judge.length_of(z, squared_residual, state.bound)
         noise = (squared_residual / judge.m).sqrt()
-        # Past the best fit the path only takes in noise. A rise while much is unexplained is a hill to cross.
+        # Past the best fit the path only takes in noise. While much is unexplained, a rise may be a hill to
+        # cross; and a crowd of entries under a high threshold is one that has not settled yet.
         feasible = judge.within(squared_residual, state.bound)
-        past_best = (length > state.best) & (feasible if judge.bounded else count > judge.most * 0.75)
+        clear_rise = (squared_residual < 1e-3) & (length > state.best + 40 + 0.02 * judge.m)
+        crowded = clear_rise | (count > _CROWD * min(judge.m, judge.n))
+        past_best = (length > state.best) & (feasible if judge.bounded else crowded & (state.level < 4 * noise))
         spent = state.level < (1e-3 * noise).clamp_min(1e-3 * attainable(0, z))
         done = past_best | spent | (feasible & (state.bound <= attainable(0, z)))
         lam = state.level.square() * (_SCALE / -math.log(_SMOOTHING))
-        # Thresholds far above the residual's noise change nothing, so skip them.
-        state = state._replace(level=torch.minimum(state.level, 5 * noise), best=torch.minimum(length, state.best))
+        state = state._replace(
+            level=torch.minimum(state.level, _CEILING * noise), best=torch.minimum(length, state.best)
+        )
         return state, Checkpoint(z, lam, length, done)
 
     def refit(self, problem: Problem, state: _State, iteration: int) -> _State:
@@ -72,6 +78,7 @@ class _Search:
 def matrix_free_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
     search, z = _Search(judge, nonnegative), problem.b.new_zeros(problem.unit.shape)
     level, unseen = peak(problem.correlation(z).abs(), (-1,)), torch.full_like(bound, math.inf)
+    level = level.clamp_max(_CEILING / math.sqrt(judge.m))
     state = _State(start_descent(problem, z), level, torch.zeros_like(problem.unit), bound, unseen)
     path = iterate(problem, state, search.advance, search.review, _STEPS, _PERIOD)
 
