@@ -1,7 +1,7 @@
 """Train a sparse classifier: on scikit-learn's digits, or on Fashion-MNIST."""
 
 import argparse
-import shutil
+import gzip
 from pathlib import Path
 
 import torch
@@ -27,9 +27,12 @@ def digits():
 def fashion():
     from torchvision.datasets import FashionMNIST
 
-    if args.files:  # torchvision unpacks files that it finds in place
-        shutil.copytree(args.files, "data/FashionMNIST/raw", dirs_exist_ok=True)
-    splits = [FashionMNIST("data", train, download=True) for train in (True, False)]
+    if args.files:  # unpacked here, since torchvision rejects archives that have been compressed anew
+        raw = Path("data/FashionMNIST/raw")
+        raw.mkdir(parents=True, exist_ok=True)
+        for archive in args.files.glob("*.gz"):
+            (raw / archive.stem).write_bytes(gzip.decompress(archive.read_bytes()))
+    splits = [FashionMNIST("data", train, download=not args.files) for train in (True, False)]
     return [((split.data.flatten(1) / 255 - 0.286) / 0.353, split.targets) for split in splits]
 
 
