@@ -19,7 +19,7 @@ class VectorFunction:
     def __init__(self, function: Callable[[Any], Any], on_columns: Any = None, numpy: bool = False) -> None:
         self.function = function
         self.on_columns = on_columns  # the same function for a matrix of vectors, as SciPy's matmat
-        self.numpy = numpy or None  # None until the first call has shown it
+        self.numpy: bool | None = numpy or None  # None until the first call has shown it
         self.mappable = True
 
     def __call__(self, x: Tensor) -> Tensor:
