@@ -1,4 +1,4 @@
-"""The precision that solvers and denoisers work in."""
+"""The precision and the autograd mode that the code works in."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +15,11 @@ def plain_arithmetic() -> Iterator[None]:
                 yield
         else:
             yield
+
+
+def in_func_transform() -> bool:
+    """Inside ``vmap``, ``grad`` or another of ``torch.func``. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def widest(device: torch.device) -> torch.dtype:

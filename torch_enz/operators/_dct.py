@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .._numerics import in_func_transform
 from ..measures._magnitudes import as_float
 
 
@@ -13,7 +14,7 @@ def dct(x: Tensor, axes: tuple[int, ...], *, inverse: bool = False) -> Tensor:
     x = as_float(x)
     if x.is_complex():
         return torch.complex(dct(x.real, axes, inverse=inverse), dct(x.imag, axes, inverse=inverse))
-    if x.is_cpu and not torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active():
+    if x.is_cpu and not torch.is_grad_enabled() and not in_func_transform():
         import scipy.fft  # thrice as fast inside a solver: it keeps its plans, where torch makes them anew
 
         transform = scipy.fft.idctn if inverse else scipy.fft.dctn

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, to_tensor
+from .._numerics import in_func_transform
 from ..measures._magnitudes import as_float
 
 # (rows, columns) to the neighbour.
@@ -38,7 +39,7 @@ class FiniteDifference(nn.Module):
             raise ValueError(f"image must have shape (..., H, W), got {tuple(image.shape)}")
         differences = image.new_zeros(*image.shape[:-2], len(self._offsets), *image.shape[-2:])
         for difference, here, there in self._stencil(image.shape):
-            if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+            if torch.is_grad_enabled() or in_func_transform():
                 differences[difference] = image[there] - image[here]
             else:  # saves the denoiser a pass over memory
                 torch.sub(image[there], image[here], out=differences[difference])

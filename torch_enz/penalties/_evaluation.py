@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._numerics import in_func_transform
 from ..measures._magnitudes import Dims, direction, magnitude
 
 # This many values stay in a CPU's cache from one op to the next.
@@ -102,7 +103,7 @@ def run_forward(
 
 def evaluate(formula: Formula, tensors: Sequence[Tensor], dims: Dims, merge: Merge = merge_locally) -> Tensor:
     """The differentiable value, with ``dims`` kept as axes of length 1."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if torch.compiler.is_compiling() or in_func_transform() or forward_ad._current_level >= 0:
         return _whole(formula, dims, merge, tensors)
     return _Tuned.apply((formula, dims, merge), *tensors)
 

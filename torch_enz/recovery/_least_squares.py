@@ -55,7 +55,7 @@ class ReweightedLeastSquares(Solver):
     def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
         problem = problem.to(widest(z.device)).compressed()
         z = z.to(problem.b.dtype)
-        smoothing = peak(problem.correlation(z).abs(), (-1,))
+        smoothing = problem.largest_correlation(z)
         state = _State(z, lam.to(smoothing.dtype), smoothing, smoothing)
         return iterate(problem, state, self._advance, self._review, self.max_iter)
 

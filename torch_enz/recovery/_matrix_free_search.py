@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy, floored, peak
+from ..measures._magnitudes import energy, floored
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
 from ._evidence import Judge, count_of
 from ._iteration import Checkpoint, attainable, iterate, settled
@@ -77,7 +77,7 @@ class _Search:
 
 def matrix_free_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
     search, z = _Search(judge, nonnegative), problem.b.new_zeros(problem.unit.shape)
-    level, unseen = peak(problem.correlation(z).abs(), (-1,)), torch.full_like(bound, math.inf)
+    level, unseen = problem.largest_correlation(z), torch.full_like(bound, math.inf)
     level = level.clamp_max(_CEILING / math.sqrt(judge.m))
     state = _State(start_descent(problem, z), level, torch.zeros_like(problem.unit), bound, unseen)
     path = iterate(problem, state, search.advance, search.review, _STEPS, _PERIOD)

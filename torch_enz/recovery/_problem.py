@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy
+from ..measures._magnitudes import energy, peak
 from ..operators._base import Composition, Diagonal, Operator
 from ..operators._matrices import Dense
 from ..penalties._base import Penalty
@@ -56,6 +56,10 @@ class Problem(NamedTuple):
     def correlation(self, z: Tensor) -> Tensor:
         """Aᴴ(b − Az)."""
         return self.A.adjoint(self.b - self.A(z))
+
+    def largest_correlation(self, z: Tensor) -> Tensor:
+        """Where a continuation from z starts: no higher threshold lets a new entry in."""
+        return peak(self.correlation(z).abs(), (-1,))
 
     def objective(self, penalty: Penalty, lam: Tensor, z: Tensor) -> Tensor:
         return energy(self.A(z) - self.b) / 2 + lam * penalty._value_and_slope(z * self.unit, (-1,))[0]

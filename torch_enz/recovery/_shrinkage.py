@@ -59,7 +59,7 @@ class ReweightedShrinkage(Solver):
         super().__init__(lam, max_iter, tol, nonnegative)
 
     def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
-        level = peak(problem.correlation(z).abs(), (-1,)) * self._continuation
+        level = problem.largest_correlation(z) * self._continuation
         state = _State(start_descent(problem, z), lam, level, torch.zeros_like(problem.unit))
         return iterate(problem, state, self._advance, self._review, self.max_iter)
 

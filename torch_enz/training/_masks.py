@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..measures._magnitudes import peak
 from ._selection import Weight
-from ._shards import Layout, across, before_this_rank, channel_norms, own_range
+from ._shards import Layout, across, before_this_rank, channel_norms, own_range, shard_of
 
 _DIGIT = 16  # bits of a float32 that one histogram resolves
 
@@ -64,8 +64,8 @@ def two_of_four(weights: Sequence[Weight], scores: list[Tensor], share: float) -
 def by_channel(weights: Sequence[Weight], scores: list[Tensor], share: float) -> list[Tensor]:
     """Each layer loses the same share of its output channels, and keeps at least one."""
     masks = []
-    for (_, parameter, axis), score, shard in zip(weights, scores, Layout([w.parameter for w in weights]).shards):
-        length = parameter.shape[axis]
+    for (_, parameter, axis), score in zip(weights, scores):
+        length, shard = parameter.shape[axis], shard_of(parameter)
         ranks = channel_norms(score, length, axis, shard).argsort(stable=True).argsort()
         pruned = (ranks < min(round(share * length), length - 1))[own_range(length, axis, shard)]
         masks.append(pruned.view([len(pruned) if d == axis else 1 for d in range(score.ndim)]))
