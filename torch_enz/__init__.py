@@ -10,11 +10,11 @@ from .penalties._classic import L1Penalty, LogSumPenalty
 from .penalties._normalized import ENZPenalty, RenyiPenalty
 from .penalties._separable import SeparablePenalty
 from .penalties._unnormalized import UnnormalizedEntropyPenalty
-from .recovery._front_door import recover
-from .recovery._lbfgs import ENZRecovery
-from .recovery._least_squares import ReweightedLeastSquares
-from .recovery._result import RecoveryResult, RecoveryWarning
-from .recovery._shrinkage import ReweightedShrinkage
+from .recovery.automatic._recover import recover
+from .recovery.core._result import RecoveryResult, RecoveryWarning
+from .recovery.solvers._enz_recovery import ENZRecovery
+from .recovery.solvers._reweighted_least_squares import ReweightedLeastSquares
+from .recovery.solvers._reweighted_shrinkage import ReweightedShrinkage
 from .training._model_penalty import ModelPenalty
 from .training._report import sparsity_report
 from .training._sparsifier import Sparsifier

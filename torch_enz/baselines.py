@@ -1,6 +1,6 @@
 """The paper's rivals, batched, for any operator. Each is called as ``solver(A, b)``."""
 
-from .recovery._hard_thresholding import IHT
-from .recovery._soft_thresholding import FISTA, IRL1, ISTA
+from .recovery.solvers._hard_thresholding import IHT
+from .recovery.solvers._soft_thresholding import FISTA, IRL1, ISTA
 
 __all__ = ["FISTA", "IHT", "IRL1", "ISTA"]

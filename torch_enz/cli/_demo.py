@@ -16,9 +16,9 @@ from .._table import format_table
 from ..analysis import make_problem
 from ..denoising._front_door import METHODS, denoise
 from ..operators._base import seeded_normal
-from ..recovery._front_door import recover
-from ..recovery._lbfgs import ENZRecovery
-from ..recovery._result import RecoveryWarning
+from ..recovery.automatic._recover import recover
+from ..recovery.core._result import RecoveryWarning
+from ..recovery.solvers._enz_recovery import ENZRecovery
 from ._atomic import write_atomically
 
 _SIDE, _MARGIN = 256, 24  # of a panel, in pixels

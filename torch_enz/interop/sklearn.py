@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._extras import require
 from ..operators import Operator, compose
-from ..recovery._front_door import recover
-from ..recovery._result import RecoveryWarning
+from ..recovery.automatic._recover import recover
+from ..recovery.core._result import RecoveryWarning
 
 require("sklearn", "sklearn")
 

@@ -1,15 +1,17 @@
-"""The classic soft-thresholding methods: the matrix-free engine with parts turned off."""
+"""The classic soft-thresholding methods: `ReweightedShrinkage` with parts turned off."""
 
 from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_number
-from ..measures._magnitudes import floored, peak
-from ..penalties._classic import L1Penalty, LogSumPenalty
-from ._problem import Problem
-from ._result import Answer
-from ._shrinkage import ReweightedShrinkage
+from ..._checks import check_number
+from ...measures._magnitudes import floored, peak
+from ...penalties._classic import L1Penalty, LogSumPenalty
+from ..core._problem import Problem
+from ..core._result import Solution
+from ._reweighted_shrinkage import ReweightedShrinkage
+
+_LOG_SCALE = 0.1  # IRL1's C, in the largest single coefficient: entries far above it are barely shrunk
 
 
 class FISTA(ReweightedShrinkage):
@@ -69,6 +71,6 @@ class IRL1(FISTA):
         self.penalty = LogSumPenalty()
         self.scale = None if scale is None else check_number("scale", scale, positive=True)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
-        scale = self.scale or floored(0.1 * peak(problem.A.adjoint(problem.b).abs() * problem.unit, (-1,)))
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
+        scale = self.scale or floored(_LOG_SCALE * peak(problem.A.adjoint(problem.b).abs() * problem.unit, (-1,)))
         return super()._solve(problem._replace(unit=problem.unit / scale), lam * scale, z, rows)

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import norm
-from ..operators._matrices import Dense
+from ...measures._magnitudes import norm
+from ...operators._matrices import Dense
 from ._inputs import Inputs
 from ._problem import Problem, with_unit_columns
-from ._result import REASONS, Answer, OuterStep, RecoveryResult, RecoveryWarning, Status
+from ._result import REASONS, OuterStep, RecoveryResult, RecoveryWarning, Solution, Status
 
 # Values in the largest temporary of one piece. A CPU is fastest within its cache; a GPU wants more at once.
 _PIECE_ON_CPU, _PIECE_ELSEWHERE = 2**21, 2**26
@@ -18,7 +18,7 @@ _PIECE_ON_CPU, _PIECE_ELSEWHERE = 2**21, 2**26
 
 def solve_in_pieces(
     inputs: Inputs,
-    solve: Callable[[Problem, Tensor], Answer],
+    solve: Callable[[Problem, Tensor], Solution],
     *,
     dense: bool,
     noise_norm: Tensor | None = None,
@@ -42,12 +42,12 @@ def solve_in_pieces(
             scaled, factors = with_unit_columns(A._select(rows), b, dense=dense)
         size = sizes[rows]
         problem = Problem(scaled, b[rows] / size, size * factors, size, m, torch.zeros_like(size))
-        answer = solve(problem, rows)
-        z = answer.z.to(b.dtype)
-        x[rows], status[rows], iterations[rows] = z * problem.unit, answer.status, answer.iterations
-        lam[rows] = answer.lam.to(size.dtype) * size * size
+        solution = solve(problem, rows)
+        z = solution.z.to(b.dtype)
+        x[rows], status[rows], iterations[rows] = z * problem.unit, solution.status, solution.iterations
+        lam[rows] = solution.lam.to(size.dtype) * size * size
         residual_norm[rows] = norm(scaled(z) - problem.b) * size
-        history += answer.history
+        history += solution.history
 
     codes = [Status(code) for code in status[:, 0].tolist()]
     reasons = [REASONS[code] for code in codes]

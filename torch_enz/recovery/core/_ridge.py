@@ -1,4 +1,4 @@
-"""The weighted ridge step of the dense engine, in the m × m form that batches well.
+"""The weighted ridge regression, in the m × m form that batches well.
 
 With C = A·diag(variances)·Aᴴ + noise·I = LLᴴ, the minimiser of ‖Az − r‖²/noise + Σ|zᵢ|²/variancesᵢ is
 variances · (L⁻¹A)ᴴ L⁻¹r.

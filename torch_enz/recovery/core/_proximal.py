@@ -1,13 +1,22 @@
-"""One proximal gradient step on ½‖Az − b‖² + Σ thresholdᵢ·|zᵢ|, with a step length that finds itself."""
+"""One proximal gradient step on ½‖Az − b‖² + Σ thresholdᵢ·|zᵢ|, with a step length that finds itself.
+
+    z ← soft(y − Aᴴ(Ay − b) / L, threshold / L),    y = z + age / (age + 3) · (the last change of z)
+
+Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse problems", 2009, with the
+gradient restart of O'Donoghue and Candès, "Adaptive restart for accelerated gradient schemes", 2015.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy, floored
+from ...measures._magnitudes import energy, floored
 from ._iteration import attainable
 from ._problem import Problem
+
+_RELAX = 0.95  # L falls by this after a safe step, since the curvature on a sparse support is far below ‖A‖²
+_MARGIN, _GROWTH = 1.2, 1.5  # after an unsafe one it passes the curvature met, and grows, so that few steps are lost
 
 
 class Descent(NamedTuple):
@@ -45,7 +54,7 @@ def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool
     fit = problem.A(z)
 
     move = z - base
-    moved, rounding = energy(move), attainable(0, z) ** 2 * 1e-2
+    moved, rounding = energy(move), (attainable(0, z) / 10) ** 2
     met = (energy(fit - base_fit) - rounding) / floored(moved)
     safe = met <= now.curvature
     taken = safe.to(z.dtype)
@@ -56,5 +65,6 @@ def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool
         uphill = torch.linalg.vecdot(move, stride).real[:, None] < 0
         age = torch.where(safe, (age + 1) * ~uphill, age)
     # Unit columns bound the curvature of a single coordinate from below.
-    curvature = torch.where(safe, (0.95 * now.curvature).clamp_min(1), torch.maximum(1.2 * met, 1.5 * now.curvature))
+    relaxed = (_RELAX * now.curvature).clamp_min(1)
+    curvature = torch.where(safe, relaxed, torch.maximum(_MARGIN * met, _GROWTH * now.curvature))
     return Descent(z, fit, stride, fit_stride, age, curvature, now.curvature * moved.sqrt())

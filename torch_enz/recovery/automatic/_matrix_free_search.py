@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy, floored
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._evidence import Judge, count_of
-from ._iteration import Checkpoint, attainable, iterate, settled
-from ._problem import Problem
-from ._proximal import Descent, descend, start_descent
-from ._result import Answer, Status
+from ...measures._magnitudes import energy, floored
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..core._iteration import Checkpoint, attainable, iterate, settled
+from ..core._problem import Problem
+from ..core._proximal import Descent, descend, start_descent
+from ..core._result import Solution, Status
+from ._description_length import DescriptionLength, count_of
 
 _PENALTY = UnnormalizedEntropyPenalty(1.0)
 _SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk
@@ -33,10 +33,10 @@ class _State(NamedTuple):
 
 
 class _Search:
-    def __init__(self, judge: Judge, nonnegative: bool) -> None:
-        self.judge, self.nonnegative = judge, nonnegative
+    def __init__(self, criterion: DescriptionLength, nonnegative: bool) -> None:
+        self.criterion, self.nonnegative = criterion, nonnegative
 
-    def advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
         threshold, level = state.threshold, floored(state.level)
         if iteration % 3 == 0:
             magnitudes = state.descent.z.abs().div_(_SCALE * level).add_(_SMOOTHING)
@@ -46,17 +46,17 @@ class _Search:
         decay = 1 - _DECAY * (8 / descent.curvature).clamp_max(1).sqrt()
         return state._replace(descent=descent, level=level * decay, threshold=threshold)
 
-    def review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
-        z, judge = state.descent.z, self.judge
+    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+        z, criterion = state.descent.z, self.criterion
         squared_residual, count = energy(state.descent.fit - problem.b), count_of(z)
-        length = judge.length_of(z, squared_residual, state.bound)
-        noise = (squared_residual / judge.m).sqrt()
+        length = criterion.length_of(z, squared_residual, state.bound)
+        noise = (squared_residual / criterion.m).sqrt()
         # Past the best fit the path only takes in noise. While much is unexplained, a rise may be a hill to
         # cross; and a crowd of entries under a high threshold is one that has not settled yet.
-        feasible = judge.within(squared_residual, state.bound)
-        clear_rise = (squared_residual < 1e-3) & (length > state.best + 40 + 0.02 * judge.m)
-        crowded = clear_rise | (count > _CROWD * min(judge.m, judge.n))
-        past_best = (length > state.best) & (feasible if judge.bounded else crowded & (state.level < 4 * noise))
+        feasible = criterion.within(squared_residual, state.bound)
+        clear_rise = (squared_residual < 1e-3) & (length > state.best + 40 + 0.02 * criterion.m)
+        crowded = clear_rise | (count > _CROWD * min(criterion.m, criterion.n))
+        past_best = (length > state.best) & (feasible if criterion.bounded else crowded & (state.level < 4 * noise))
         spent = state.level < (1e-3 * noise).clamp_min(1e-3 * attainable(0, z))
         done = past_best | spent | (feasible & (state.bound <= attainable(0, z)))
         lam = state.level.square() * (_SCALE / -math.log(_SMOOTHING))
@@ -65,25 +65,30 @@ class _Search:
         )
         return state, Checkpoint(z, lam, length, done)
 
-    def refit(self, problem: Problem, state: _State, iteration: int) -> _State:
+
+class _Refit:
+    def __init__(self, nonnegative: bool) -> None:
+        self.nonnegative = nonnegative
+
+    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
         descent = descend(problem, state.descent, state.threshold, momentum=True, nonnegative=self.nonnegative)
         return state._replace(descent=descent)
 
-    def review_refit(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
+    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
         squared_residual = energy(state.descent.fit - problem.b)
         done = state.descent.slack <= (1e-2 * squared_residual.sqrt()).clamp_min(attainable(0, problem.b) / 10)
         return state, settled(state.descent.z, state.level, squared_residual, done)
 
 
-def matrix_free_search(problem: Problem, bound: Tensor, judge: Judge, nonnegative: bool) -> Answer:
-    search, z = _Search(judge, nonnegative), problem.b.new_zeros(problem.unit.shape)
+def matrix_free_search(problem: Problem, bound: Tensor, criterion: DescriptionLength, nonnegative: bool) -> Solution:
+    search, z = _Search(criterion, nonnegative), problem.b.new_zeros(problem.unit.shape)
     level, unseen = problem.largest_correlation(z), torch.full_like(bound, math.inf)
-    level = level.clamp_max(_CEILING / math.sqrt(judge.m))
+    level = level.clamp_max(_CEILING / math.sqrt(criterion.m))
     state = _State(start_descent(problem, z), level, torch.zeros_like(problem.unit), bound, unseen)
-    path = iterate(problem, state, search.advance, search.review, _STEPS, _PERIOD)
+    path = iterate(search, problem, state, _STEPS, _PERIOD)
 
     barrier = torch.zeros_like(problem.unit).masked_fill_(path.z == 0, math.inf)
     state = state._replace(descent=start_descent(problem, path.z), threshold=barrier)
-    fit = iterate(problem, state, search.refit, search.review_refit, _STEPS, _PERIOD)
+    fit = iterate(_Refit(nonnegative), problem, state, _STEPS, _PERIOD)
     status = torch.where(path.status == Status.NOT_FINITE, path.status, fit.status)
-    return judge.verdict(problem, Answer(fit.z, status, path.iterations + fit.iterations, path.lam), bound)
+    return criterion.verdict(problem, Solution(fit.z, status, path.iterations + fit.iterations, path.lam), bound)

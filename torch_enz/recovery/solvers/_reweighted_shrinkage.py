@@ -1,17 +1,23 @@
-"""The matrix-free engine."""
+"""Iteratively reweighted soft thresholding.
+
+    x ← soft(y − t·Aᴴ(Ay − b), t·λ·slope(|x|)),    y = x + momentum
+
+The weights are those of Candès, Wakin and Boyd, "Enhancing sparsity by reweighted ℓ1 minimization", 2008; the step
+is `core/_proximal.py`.
+"""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import floored, peak
-from ..penalties._base import Penalty, check_penalty
-from ._iteration import Checkpoint, attainable, iterate, settled
-from ._problem import Problem
-from ._proximal import Descent, descend, start_descent
-from ._result import Answer
-from ._solver import Solver
+from ...measures._magnitudes import floored, peak
+from ...penalties._base import Penalty, check_penalty
+from ..core._iteration import Checkpoint, attainable, iterate, settled
+from ..core._problem import Problem
+from ..core._proximal import Descent, descend, start_descent
+from ..core._result import Solution
+from ._base import Solver
 
 _DECAY = 0.97  # of the continuation level, a step
 
@@ -58,12 +64,12 @@ class ReweightedShrinkage(Solver):
         self.penalty = check_penalty(penalty)
         super().__init__(lam, max_iter, tol, nonnegative)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         level = problem.largest_correlation(z) * self._continuation
         state = _State(start_descent(problem, z), lam, level, torch.zeros_like(problem.unit))
-        return iterate(problem, state, self._advance, self._review, self.max_iter)
+        return iterate(self, problem, state, self.max_iter)
 
-    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
         descent, lam, level, threshold = state
         if iteration % self._steps_per_weighting == 0:
             threshold = problem.slope(self.penalty, lam, torch.hypot(descent.z.abs(), level), level)
@@ -76,6 +82,6 @@ class ReweightedShrinkage(Solver):
     def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
         z, tol = state.descent.z, attainable(self.tol, problem.b)
         # The slack speaks for the weights in force: a step under fresh ones must be as short.
-        slack = self._advance(problem, state, 0).descent.slack
+        slack = self._step(problem, state, 0).descent.slack
         done = (slack <= tol) & (state.descent.slack <= tol) & (state.level <= tol)
         return state, settled(z, state.lam, problem.objective(self.penalty, state.lam, z), done)

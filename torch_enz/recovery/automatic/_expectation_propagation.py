@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy
-from ..operators._matrices import Dense
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._evidence import Judge
-from ._problem import Problem
-from ._ridge import whitener
+from ...measures._magnitudes import energy
+from ...operators._matrices import Dense
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..core._problem import Problem
+from ..core._ridge import whitener
+from ._description_length import DescriptionLength
 
 _PENALTY = UnnormalizedEntropyPenalty(1.0, alpha=0.15)
 _SCALE = 1000.0  # C, in standard errors
@@ -33,9 +33,9 @@ class Ridge(NamedTuple):
 
 
 class Reweighting:
-    def __init__(self, judge: Judge, nonnegative: bool) -> None:
-        self.parts, self.nonnegative = judge.parts, nonnegative
-        cost = _COST + math.log(max(judge.n / judge.m, 1) / 8 * judge.parts)
+    def __init__(self, criterion: DescriptionLength, nonnegative: bool) -> None:
+        self.parts, self.nonnegative = criterion.parts, nonnegative
+        cost = _COST + math.log(max(criterion.n / criterion.m, 1) / 8 * criterion.parts)
         self.strength = cost * _SCALE**_PENALTY.alpha * (1 - _PENALTY.alpha)  # λ, in noise variances
 
     def step(self, problem: Problem, ridge: Ridge, gram: Tensor) -> Ridge:

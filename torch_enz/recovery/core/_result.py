@@ -69,7 +69,7 @@ class RecoveryResult:
     history: tuple[OuterStep, ...] = ()
 
 
-class Answer(NamedTuple):
+class Solution(NamedTuple):
     """A solver's findings in the units of its :class:`Problem`: z is (B, n) and the others (B, 1)."""
 
     z: Tensor

@@ -1,16 +1,21 @@
-"""Iterative hard thresholding."""
+"""Normalized iterative hard thresholding.
+
+    x ← keep the k largest of (x + μg),    g = Aᴴ(b − Ax),    μ = ‖g_S‖² / ‖A g_S‖² on the support S
+
+Blumensath and Davies, "Normalized iterative hard thresholding: guaranteed stability and performance", 2010.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from ..measures._magnitudes import energy, floored
-from ._iteration import Checkpoint, attainable, iterate, settled
-from ._problem import Problem
-from ._result import Answer
-from ._solver import Solver
+from ..._checks import check_count
+from ...measures._magnitudes import energy, floored
+from ..core._iteration import Checkpoint, attainable, iterate, settled
+from ..core._problem import Problem
+from ..core._result import Solution
+from ._base import Solver
 
 
 class _State(NamedTuple):
@@ -40,19 +45,17 @@ class IHT(Solver):
     def _default_lam(self, problem: Problem) -> Tensor:
         return torch.zeros_like(problem.size)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         check_count("k", self.k, most=problem.A.shape[1])
         z, one = self._project(z), torch.ones_like(lam)
-        return iterate(
-            problem, _State(z, problem.b - problem.A(z), one, one), self._advance, self._review, self.max_iter
-        )
+        return iterate(self, problem, _State(z, problem.b - problem.A(z), one, one), self.max_iter)
 
     def _project(self, v: Tensor) -> Tensor:
         v = v.clamp_min(0) if self.nonnegative else v
         largest = v.abs().topk(self.k, sorted=False).indices
         return torch.zeros_like(v).scatter_(1, largest, v.gather(1, largest))
 
-    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
+    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
         gradient = problem.A.adjoint(state.residual)
         along = gradient * (state.z != 0)
         along = torch.where(energy(along) > 0, along, self._project(gradient))

@@ -5,23 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy
-from ._problem import Problem
-from ._result import Answer, Status
+from ...measures._magnitudes import energy
+from ..core._problem import Problem
+from ..core._result import Solution, Status
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
 _OUT_OF_BOUNDS = 1e12  # above every description length
 
 
-class Judge:
+class DescriptionLength:
     """Scores fits by their description length, −2·log of an approximate marginal likelihood.
 
     ``bounded`` says that the caller gave the norm of the noise. Either way the methods take a ``bound``: that
-    norm, or the rounding error of the data if it is larger. ``surcharge`` is added for each nonzero.
+    norm, or the rounding error of the data if it is larger. ``entry_cost`` is added for each nonzero.
     """
 
-    def __init__(self, problem: Problem, bounded: bool, surcharge: float) -> None:
-        self.surcharge = surcharge
+    def __init__(self, problem: Problem, bounded: bool, entry_cost: float) -> None:
+        self.entry_cost = entry_cost
         self.m, self.n, self.bounded = problem.rows, problem.A.shape[1], bounded
         self.parts = 2 if problem.b.is_complex() else 1  # real numbers in each value
         # Among very many supports, some larger one fits any b at all.
@@ -36,7 +36,7 @@ class Judge:
         variance = self.variance(squared_residual, count, bound)
         misfit = self.m * variance.log()
         values = (gains / (_SMALLEST_SIGNAL * variance[..., None])).log1p().sum(-1)
-        values += count * (math.log(_SMALLEST_SIGNAL) + self.surcharge)
+        values += count * (math.log(_SMALLEST_SIGNAL) + self.entry_cost)
         log_supports = math.lgamma(self.n + 1) - (count + 1).lgamma() - (self.n - count + 1).lgamma()
         length = self.parts * (misfit + values) + 2 * log_supports
         if self.bounded:  # any fit within the bound beats those outside it, of which the closest is best
@@ -54,19 +54,19 @@ class Judge:
         exact = (squared_residual < 1e-10) & self.within(squared_residual, bound)
         return (count <= self.most) | (exact & (count <= 0.8 * self.m))
 
-    def verdict(self, problem: Problem, answer: Answer, bound: Tensor) -> Answer:
+    def verdict(self, problem: Problem, solution: Solution, bound: Tensor) -> Solution:
         """Mark the answers that miss the bound, need too many nonzeros, or explain too little of b."""
-        count, squared_residual = count_of(answer.z), squared_residual_of(problem, answer.z)
+        count, squared_residual = count_of(solution.z), squared_residual_of(problem, solution.z)
         doubtful = ~self.identifiable(squared_residual, count, bound)
         if not self.bounded:
-            nothing = self.length_of(0 * answer.z, torch.ones_like(squared_residual), bound)
+            nothing = self.length_of(0 * solution.z, torch.ones_like(squared_residual), bound)
             # Chance alone lets some column beat the empty fit by a few units.
-            doubtful |= self.length_of(answer.z, squared_residual, bound) > nothing - min(6, self.m / 4)
+            doubtful |= self.length_of(solution.z, squared_residual, bound) > nothing - min(6, self.m / 4)
             doubtful |= (squared_residual > 0.25) & (self.m <= self.n)
-        status = answer.status.masked_fill(doubtful, Status.NOT_SPARSE)
+        status = solution.status.masked_fill(doubtful, Status.NOT_SPARSE)
         if self.bounded:
             status = status.masked_fill(~self.within(squared_residual, bound * 1.0001), Status.INFEASIBLE)
-        return answer._replace(status=status)
+        return solution._replace(status=status)
 
 
 def count_of(z: Tensor) -> Tensor:

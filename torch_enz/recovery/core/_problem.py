@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import energy, peak
-from ..operators._base import Composition, Diagonal, Operator
-from ..operators._matrices import Dense
-from ..penalties._base import Penalty
-from ..penalties._separable import SeparablePenalty
+from ...measures._magnitudes import energy, peak
+from ...operators._base import Composition, Diagonal, Operator
+from ...operators._matrices import Dense
+from ...penalties._base import Penalty
+from ...penalties._separable import SeparablePenalty
+
+_HEAVY_SMOOTHING = 1e-4  # in ‖b‖: above it, n smoothed zeros can outweigh the true entries
 
 
 class Problem(NamedTuple):
@@ -72,7 +74,7 @@ class Problem(NamedTuple):
         """
         slopes = penalty._value_and_slope(magnitudes * self.unit, (-1,))[1]
         if smoothing is not None and not isinstance(penalty, SeparablePenalty):
-            slopes -= slopes.amin(-1, keepdim=True).clamp_max(0) * (smoothing > 1e-4)
+            slopes -= slopes.amin(-1, keepdim=True).clamp_max(0) * (smoothing > _HEAVY_SMOOTHING)
         return slopes.mul_(lam * self.unit)
 
 

@@ -1,14 +1,17 @@
 """The one loop of the batched solvers. Each problem stops on its own and leaves the batch."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ._problem import Problem
-from ._result import Answer, Status
+from ._result import Solution, Status
+
+State = TypeVar("State", bound=tuple[Any, ...])
+
+_ROUNDING = 30  # machine epsilons: what a product with A and a few sums lose, with a margin
 
 
 class Checkpoint(NamedTuple):
@@ -25,31 +28,31 @@ def settled(z: Tensor, lam: Tensor, objective: Tensor, done: Tensor) -> Checkpoi
     return Checkpoint(z, lam, objective.masked_fill(done, -math.inf), done)
 
 
-def take(state: Any, index: Tensor) -> Any:
+class Method(Protocol[State]):
+    """An iterative method. Its state is a named tuple of tensors, or of such tuples, with a row for each problem."""
+
+    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+        """One iteration, with no read from the device."""
+
+    def _review(self, problem: Problem, state: State) -> tuple[State, Checkpoint]:
+        """The answer that the state stands for, and whether to stop."""
+
+
+def take(state: State, index: Tensor) -> State:
     """Some rows of every tensor in a named tuple."""
     return type(state)(*(take(v, index) if isinstance(v, tuple) else v[index] for v in state))
 
 
-def iterate(
-    problem: Problem,
-    state: Any,
-    advance: Callable[[Problem, Any, int], Any],
-    review: Callable[[Problem, Any], tuple[Any, Checkpoint]],
-    max_iter: int,
-    period: int = 20,
-) -> Answer:
-    """Call ``advance`` on a named tuple of per-problem tensors, and ``review`` it once in ``period`` steps.
-
-    Only a review is followed by a read from the device.
-    """
+def iterate(method: Method[State], problem: Problem, state: State, max_iter: int, period: int = 20) -> Solution:
+    """Step, and review once in ``period`` steps. Only a review is followed by a read from the device."""
     status = torch.full_like(problem.size, Status.BUDGET, dtype=torch.int64)
     iterations = torch.zeros_like(status)
     rows = torch.arange(len(status), device=status.device)
     for start in range(0, max_iter, period):
         stop = min(start + period, max_iter)
         for iteration in range(start, stop):
-            state = advance(problem, state, iteration)
-        state, seen = review(problem, state)
+            state = method._step(problem, state, iteration)
+        state, seen = method._review(problem, state)
         if start == 0:
             z, lam, merit = (
                 torch.zeros_like(seen.z),
@@ -67,9 +70,9 @@ def iterate(
             break
         if len(going) < len(rows):
             rows, problem, state = rows[going], problem.select(going), take(state, going)
-    return Answer(z, status, iterations, lam)
+    return Solution(z, status, iterations, lam)
 
 
 def attainable(tol: float, like: Tensor) -> float:
     """No tolerance below the rounding error of the working precision."""
-    return max(tol, 30 * torch.finfo(like.dtype).eps)
+    return max(tol, _ROUNDING * torch.finfo(like.dtype).eps)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._numerics import plain_arithmetic
-from ._driver import solve_in_pieces
-from ._inputs import check_levels, read_inputs
-from ._problem import Problem
-from ._result import Answer, RecoveryResult
+from ..._checks import check_count, check_number
+from ..._numerics import plain_arithmetic
+from ..core._inputs import check_levels, read_inputs
+from ..core._pieces import solve_in_pieces
+from ..core._problem import Problem
+from ..core._result import RecoveryResult, Solution
 
 
 class Solver(ABC):
@@ -37,13 +37,13 @@ class Solver(ABC):
             start = None if x0 is None else inputs.start(x0)
             lam = None if self.lam is None else inputs.per_problem("lam", self.lam)
 
-            def solve(problem: Problem, rows: Tensor) -> Answer:
+            def solve(problem: Problem, rows: Tensor) -> Solution:
                 z = problem.b.new_zeros(problem.unit.shape)
                 if start is not None:
                     z = torch.where(problem.unit > 0, start[rows] / problem.unit, 0)
                 scaled_lam = self._default_lam(problem) if lam is None else lam[rows] / problem.size / problem.size
-                answer = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
-                return answer._replace(lam=scaled_lam)
+                solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
+                return solution._replace(lam=scaled_lam)
 
             result = solve_in_pieces(inputs, solve, dense=self._dense)
             return result if lam is None else replace(result, lam=lam.reshape(result.lam.shape).clone())
@@ -63,7 +63,7 @@ class Solver(ABC):
         raise TypeError(f"{type(self).__name__} needs a number for lam, got None; recover() chooses its own")
 
     @abstractmethod
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         """Solve one piece from ``z``, in its units. ``rows`` are its places in the caller's batch."""
 
     def __repr__(self) -> str:

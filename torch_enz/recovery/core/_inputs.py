@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, to_tensor
-from .._numerics import widest
-from ..measures._magnitudes import as_float
-from ..operators._base import OnReals, Operator, interleaved
-from ..operators._convert import convert
-from ..operators._external import Physics, is_physics
-from ..operators._matrices import Dense, Sparse
+from ..._checks import check_finite, to_tensor
+from ..._numerics import widest
+from ...measures._magnitudes import as_float
+from ...operators._base import OnReals, Operator, interleaved
+from ...operators._convert import convert
+from ...operators._external import Physics, is_physics
+from ...operators._matrices import Dense, Sparse
 
 
 class Inputs(NamedTuple):

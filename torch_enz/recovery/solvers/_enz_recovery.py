@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._checks import check_count, check_number
-from ..measures._counts import enz
-from ..measures._magnitudes import direction, energy, floored
-from ..penalties._base import Penalty
-from ..penalties._normalized import RenyiPenalty
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._iteration import attainable
-from ._problem import Problem
-from ._result import Answer, OuterStep, Status
-from ._solver import Solver
+from ..._checks import check_count, check_number
+from ...measures._counts import enz
+from ...measures._magnitudes import direction, energy, floored
+from ...penalties._base import Penalty
+from ...penalties._normalized import RenyiPenalty
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..core._iteration import attainable
+from ..core._problem import Problem
+from ..core._result import OuterStep, Solution, Status
+from ._base import Solver
 
 _LAM = 5e-3  # times ‖b‖² / √m
 _HISTORY = 8  # each L-BFGS iteration reads about twice this many scalars from the device
+_FAINT_SMOOTHING = 0.1  # n·√ε over C: below it the smoothed zeros weigh too little to mislead the normalized entropy
+_LEAST_LAM = 1e-8  # the objective is divided by λ, but by no less
+_STALLED = 1e-12  # a change of the objective that ends L-BFGS; the gradient should end it first
 
 
 class ENZRecovery(Solver):
@@ -85,7 +88,7 @@ class ENZRecovery(Solver):
     def _default_lam(self, problem: Problem) -> Tensor:
         return torch.full_like(problem.size, _LAM / math.sqrt(problem.rows))
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         z, history, outcomes = z.clone(), list[OuterStep](), []
         with tqdm(desc="ENZRecovery", unit=" outer steps", disable=not self.progress) as bar:
             for i, (row, weight) in enumerate(zip(rows.tolist(), lam[:, 0].tolist())):
@@ -95,7 +98,7 @@ class ENZRecovery(Solver):
                 history += steps
                 outcomes.append((status, len(steps)))
         statuses, iterations = rows.new_tensor(outcomes).split(1, dim=1)
-        return Answer(z, statuses, iterations, lam, tuple(history))
+        return Solution(z, statuses, iterations, lam, tuple(history))
 
     def _outer_loop(
         self, problem: Problem, lam: float, z: Tensor, row: int, bar: Any
@@ -116,7 +119,7 @@ class ENZRecovery(Solver):
             sharp = math.sqrt(eps) <= tol * scale
             penalty: Penalty = (
                 RenyiPenalty(self.alpha, log=True, eps=eps)
-                if self.normalized and (sharp or math.sqrt(eps) * z.numel() <= 0.1 * scale)
+                if self.normalized and (sharp or math.sqrt(eps) * z.numel() <= _FAINT_SMOOTHING * scale)
                 else UnnormalizedEntropyPenalty(scale, alpha=min(self.alpha, 1), eps=eps)
             )
             new, objective, inner = self._inner_loop(problem, z, lam, penalty, weights)
@@ -141,13 +144,13 @@ class ENZRecovery(Solver):
     ) -> tuple[Tensor, float, int]:
         """The minimiser, its objective and the iterations spent. A new objective needs a new optimizer."""
         z = start.clone()
-        boost = 1 / min(max(lam, 1e-8), 1)  # torch's stopping and curvature tests are absolute
+        boost = 1 / min(max(lam, _LEAST_LAM), 1)  # torch's stopping and curvature tests are absolute
         optimizer = torch.optim.LBFGS(
             [z],
             max_iter=self.inner_max_iter,
             max_eval=3 * self.inner_max_iter + 25,
             tolerance_grad=self.inner_tol,
-            tolerance_change=1e-12,
+            tolerance_change=_STALLED,
             history_size=_HISTORY,
             line_search_fn="strong_wolfe",
         )

@@ -1,22 +1,29 @@
-"""The dense engine."""
+"""Iteratively reweighted least squares.
+
+    x ← argmin ½‖Ax − b‖² + ½ Σ wᵢ|xᵢ|²,    wᵢ = λ·slopeᵢ / √(|xᵢ|² + ε),    ε ↓ 0
+
+Chartrand and Yin, "Iteratively reweighted algorithms for compressive sensing", ICASSP 2008.
+"""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._numerics import widest
-from ..measures._magnitudes import energy, floored, peak
-from ..operators._matrices import Dense
-from ..penalties._base import Penalty, check_penalty
-from ._iteration import Checkpoint, attainable, iterate, settled
-from ._problem import Problem
-from ._proximal import shrink
-from ._result import Answer
-from ._ridge import weighted_gram, whitener
-from ._solver import Solver
+from ..._numerics import widest
+from ...measures._magnitudes import energy, floored, peak
+from ...operators._matrices import Dense
+from ...penalties._base import Penalty, check_penalty
+from ..core._iteration import Checkpoint, attainable, iterate, settled
+from ..core._problem import Problem
+from ..core._proximal import shrink
+from ..core._result import Solution
+from ..core._ridge import weighted_gram, whitener
+from ._base import Solver
 
 _DECAY = 0.9  # of the smoothing, a step
+_LAST_SMOOTHING = 0.1  # in tol: so that the smoothing does not show in the answer
+_LEAST_WEIGHT = 1e-6  # of the largest weight, and within the square of this: keeps the Cholesky factor finite
 
 
 class _State(NamedTuple):
@@ -52,20 +59,20 @@ class ReweightedLeastSquares(Solver):
         self.penalty = check_penalty(penalty)
         super().__init__(lam, max_iter, tol, nonnegative)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Answer:
+    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         problem = problem.to(widest(z.device)).compressed()
         z = z.to(problem.b.dtype)
         smoothing = problem.largest_correlation(z)
         state = _State(z, lam.to(smoothing.dtype), smoothing, smoothing)
-        return iterate(problem, state, self._advance, self._review, self.max_iter)
+        return iterate(self, problem, state, self.max_iter)
 
-    def _advance(self, problem: Problem, state: _State, iteration: int) -> _State:
-        smoothing = state.smoothing.clamp_min(attainable(0.1 * self.tol, problem.b))
+    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
+        smoothing = state.smoothing.clamp_min(attainable(_LAST_SMOOTHING * self.tol, problem.b))
         magnitudes = torch.hypot(self._feasible(state.z).abs(), smoothing)
         weights = problem.slope(self.penalty, state.lam, magnitudes, state.smoothing) / magnitudes
         # A weight that is zero or negative cannot stand in a ridge. A positive one takes its place, centred
         # so as to have the same gradient at z, which leaves the fixed points as they were.
-        least = (1e-6 * peak(weights, (-1,))).clamp(1e-12, 1e-6)
+        least = (_LEAST_WEIGHT * peak(weights, (-1,))).clamp(_LEAST_WEIGHT**2, _LEAST_WEIGHT)
         ridge = torch.maximum(weights.abs(), least)
         centre = state.z * (1 - weights / ridge)
         if self.nonnegative:  # a wall for the entries below zero, which stiffens as the smoothing falls

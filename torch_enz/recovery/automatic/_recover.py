@@ -4,16 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_choice
-from .._numerics import plain_arithmetic
+from ..._checks import check_choice
+from ..._numerics import plain_arithmetic
+from ..core._inputs import read_inputs
+from ..core._iteration import attainable
+from ..core._pieces import solve_in_pieces
+from ..core._problem import Problem
+from ..core._result import RecoveryResult, Solution
 from ._dense_search import dense_search
-from ._driver import solve_in_pieces
-from ._evidence import Judge
-from ._inputs import read_inputs
-from ._iteration import attainable
+from ._description_length import DescriptionLength
 from ._matrix_free_search import matrix_free_search
-from ._problem import Problem
-from ._result import Answer, RecoveryResult
 
 # The dense engine is the more accurate. It is used while a step and the matrix stay below these sizes.
 _DENSE_PRODUCTS, _DENSE_ENTRIES = 2**32, 2**25
@@ -55,10 +55,10 @@ def recover(
         small = min(m, n) ** 2 * n <= _DENSE_PRODUCTS and m * n <= _DENSE_ENTRIES
         dense = engine == "dense" or (engine == "auto" and small)
         # The dense search is better at finding columns that fit the noise, so each must prove more.
-        search, surcharge = (dense_search, 1.5) if dense else (matrix_free_search, 0.7)
+        search, entry_cost = (dense_search, 1.5) if dense else (matrix_free_search, 0.7)
 
-        def solve(problem: Problem, rows: Tensor) -> Answer:
+        def solve(problem: Problem, rows: Tensor) -> Solution:
             bound = (bounds[rows] / problem.size).clamp_min(attainable(0, problem.b))
-            return search(problem, bound, Judge(problem, noise_norm is not None, surcharge), nonnegative)
+            return search(problem, bound, DescriptionLength(problem, noise_norm is not None, entry_cost), nonnegative)
 
         return solve_in_pieces(inputs, solve, dense=dense, noise_norm=bounds)

@@ -72,7 +72,7 @@ def test_path_is_warm_started(make):
     lams = [20.0, 10.0, 10.0]
     path, cold = make(1.0).path(A, b, lams), make(torch.tensor(lams))(A, b.expand(3, -1))
     assert relative_error(torch.stack([result.x for result in path]), cold.x).max() < 1e-3
-    assert path[2].iterations <= cold.iterations[2]
+    assert path[2].iterations < cold.iterations[2]  # from zero, the two would be equal
 
 
 def test_algorithm_1_on_the_papers_ensemble():

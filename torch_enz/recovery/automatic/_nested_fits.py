@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import floored
-from ._evidence import Judge
-from ._problem import Problem
+from ...measures._magnitudes import floored
+from ..core._problem import Problem
+from ._description_length import DescriptionLength
 
 
 def best_fit(
-    problem: Problem, estimate: Tensor, judge: Judge, bound: Tensor, nonnegative: bool
+    problem: Problem, estimate: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     """The best fit that ``estimate`` leads to, and its description length."""
 
@@ -22,15 +22,15 @@ def best_fit(
     # A column that repeats earlier ones adds little, and moves back.
     novelty = torch.geqrf(problem.columns(order))[0].diagonal(dim1=1, dim2=2).abs()
     order = order.gather(1, (merit * novelty).argsort(dim=1, descending=True, stable=True))
-    first, first_length = _best_nested_fit(problem, order, judge, bound, nonnegative)
+    first, first_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
     # Ranked again after a gradient step, passengers drop out and what the residual still holds comes in.
     _, order = ranked(first + problem.correlation(first))
-    second, second_length = _best_nested_fit(problem, order, judge, bound, nonnegative)
+    second, second_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
     return torch.where(second_length < first_length, second, first), first_length.minimum(second_length)
 
 
 def _best_nested_fit(
-    problem: Problem, order: Tensor, judge: Judge, bound: Tensor, nonnegative: bool
+    problem: Problem, order: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     """Of the fits on the first 0, 1, 2, … columns in ``order``. One QR factorisation gives them all."""
     reflectors, scales = torch.geqrf(problem.columns(order))
@@ -48,7 +48,7 @@ def _best_nested_fit(
 
     gains = projections.abs().square()
     squared_residuals = torch.cat([gains, problem.leftover], 1).flip(1).cumsum(1).flip(1)
-    lengths = judge.length(floored(squared_residuals), counts, gains[:, None] * used, bound)
+    lengths = criterion.length(floored(squared_residuals), counts, gains[:, None] * used, bound)
     lengths[:, 1:].masked_fill_(unusable, math.inf)
     length, count = lengths.min(1)
     fit = torch.linalg.solve_triangular(triangle, (projections * used[count])[..., None], upper=True)

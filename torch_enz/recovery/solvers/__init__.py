@@ -1,0 +1,1 @@
+"""The solvers whose caller gives λ, and the baselines."""
