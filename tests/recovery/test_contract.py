@@ -181,5 +181,9 @@ def test_host_reads(name, solve):
         result = solve(A, b)
     if name == "ENZRecovery":  # torch.optim.LBFGS reads about 2·history + 7 scalars an iteration
         assert reads.count <= 30 * sum(step.inner_iterations + 2 for step in result.history)
+    elif name == "recover":  # each sweep of 3 steps is worth a read, and so is each refit in full precision
+        assert reads.count <= 16 + result.iterations / 3
+    elif name == "matrix-free":  # the fixed reads also sift the rows and diagnose the fit
+        assert reads.count <= 14 + result.iterations / 10
     else:  # the fixed reads check the input and word the result
         assert reads.count <= 8 + result.iterations / 10

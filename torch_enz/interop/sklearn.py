@@ -1,6 +1,5 @@
 """A scikit-learn estimator on :func:`torch_enz.recover`."""
 
-import math
 import warnings
 from typing import Any
 
@@ -11,8 +10,12 @@ from torch import Tensor
 
 from .._extras import require
 from ..operators import Operator, compose
+from ..operators._base import Diagonal
+from ..recovery.automatic._measurements import measurement_weights
+from ..recovery.automatic._outliers import without_outliers
 from ..recovery.automatic._recover import recover
-from ..recovery.core._result import RecoveryWarning
+from ..recovery.core._inputs import read_inputs
+from ..recovery.core._result import RecoveryResult, RecoveryWarning
 
 require("sklearn", "sklearn")
 
@@ -24,20 +27,23 @@ __all__ = ["ENZRegressor"]
 
 
 class _WithoutMean(Operator):
-    """The m − 1 coordinates of a vector that are orthogonal to the constants, by a Householder reflection.
+    """Weigh m samples by the ``roots`` of their weights, and keep the m − 1 coordinates orthogonal to the constants.
 
-    Subtracting the mean would leave m rows of rank m − 1, and the noise estimate would count one too many.
+    It is a Householder reflection. Subtracting the mean would leave m rows of rank m − 1, and the noise estimate would
+    count one too many.
     """
 
-    def __init__(self, m: int) -> None:
-        self.shape, self.root = (m - 1, m), math.sqrt(m)
+    def __init__(self, roots: Tensor) -> None:
+        self.shape, self.roots, self.constant = (len(roots) - 1, len(roots)), roots, roots / roots.norm()
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[..., 1:] - (x.sum(-1, keepdim=True) / self.root + x[..., :1]) / (self.root + 1)
+        x, u = x * self.roots, self.constant
+        return x[..., 1:] - u[1:] * ((x * u).sum(-1, keepdim=True) + x[..., :1]) / (1 + u[0])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        share = y.sum(-1, keepdim=True) / self.root
-        return torch.cat([-share, y - share / (self.root + 1)], -1)
+        u = self.constant
+        share = (y * u[1:]).sum(-1, keepdim=True)
+        return torch.cat([-share, y - u[1:] * share / (1 + u[0])], -1) * self.roots
 
 
 class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -45,12 +51,15 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         fit_intercept: Fit an intercept, which is not penalised.
-        noise_norm, nonnegative: As in :func:`torch_enz.recover`.
+        noise_norm, nonnegative, outliers, kind: As in :func:`torch_enz.recover`. For feature selection, ask for
+            ``kind="sparse"``; by default many weak features may get small coefficients, which predicts better.
 
     Attributes:
         coef_: (features,), or (targets, features). Each target has its own support.
         intercept_: A number, or (targets,).
-        converged_: False, with a ``ConvergenceWarning``, where the data hold no sparse answer.
+        converged_: False, with a ``ConvergenceWarning``, where the coefficients are not to be trusted.
+        kind_: ``"sparse"`` or ``"shrunk"``, or one for each target.
+        outliers_: Which entries of y were left out as gross errors, in the shape of y.
 
     Example:
         >>> X, y, coef = (t.numpy() for t in te.analysis.make_problem(k=4, noise=0.0))
@@ -60,13 +69,26 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, *, fit_intercept: bool = True, noise_norm: float | None = None, nonnegative: bool = False
+        self,
+        *,
+        fit_intercept: bool = True,
+        noise_norm: float | None = None,
+        nonnegative: bool = False,
+        outliers: bool = False,
+        kind: str = "auto",
     ) -> None:
         self.fit_intercept = fit_intercept
         self.noise_norm = noise_norm
         self.nonnegative = nonnegative
+        self.outliers = outliers
+        self.kind = kind
 
-    def fit(self, X: Any, y: Any) -> "ENZRegressor":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ENZRegressor":
+        """A sample of weight w has 1/w of the noise variance, and acts as w copies of it do. Masked y are left out."""
+        if np.ma.is_masked(X):
+            raise ValueError("X has masked entries: fill them in, or mask their samples in y")
+        y, masked = (y.filled(0), y.mask) if np.ma.is_masked(y) else (y, False)
+        least = 2 if self.fit_intercept else 1
         X, y = validate_data(
             self,
             X,
@@ -75,24 +97,58 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             dtype=[np.float64, np.float32],
             multi_output=True,
             y_numeric=True,
-            ensure_min_samples=2 if self.fit_intercept else 1,
+            ensure_min_samples=least,
         )
         y = np.array(y.toarray() if scipy.sparse.issparse(y) else y, dtype=X.dtype)
-        X_mean, y_mean = np.zeros(X.shape[1], X.dtype), np.zeros(y.shape[1:], X.dtype)
-        A, b = X, torch.from_numpy(y.T)
-        if self.fit_intercept:
-            X_mean, y_mean = np.asarray(X.mean(axis=0)).ravel(), y.mean(axis=0)
-            A, b = _centred(X), _WithoutMean(len(y))(b - b[..., :1])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RecoveryWarning)
-            result = recover(A, b, self.noise_norm, nonnegative=self.nonnegative)
-        self.coef_ = result.x.numpy()
-        self.intercept_ = y_mean - self.coef_ @ X_mean
-        self.converged_ = result.converged.numpy()[()]
-        if not self.converged_.all():
-            reasons = np.atleast_1d(result.reason)[~np.atleast_1d(self.converged_)]
+        targets = y.reshape(len(y), -1).T
+        weights = _check_weights(sample_weight, len(y)) * ~np.broadcast_to(masked, y.shape).reshape(len(y), -1).T
+        if (counts := np.count_nonzero(weights, axis=1)).min() < least:
+            raise ValueError(f"{least} samples must be unmasked and have a weight above zero, got {counts.min()}")
+        roots, wrong = self._sift(X, targets, np.sqrt(weights).astype(X.dtype))
+        noise_norms = np.broadcast_to(np.array(self.noise_norm), len(targets))
+
+        coef, intercept = np.zeros((len(targets), X.shape[1]), X.dtype), np.zeros(len(targets), X.dtype)
+        converged, kinds, reasons = np.zeros(len(targets), bool), np.empty(len(targets), "U6"), list[str]()
+        patterns, groups = np.unique(roots, axis=0, return_inverse=True)
+        for group, pattern in enumerate(patterns):
+            rows, which = np.flatnonzero(pattern), groups.ravel() == group
+            noise_norm = None if self.noise_norm is None else noise_norms[which]
+            result, intercept[which] = self._solve(X[rows], targets[which][:, rows], pattern[rows], noise_norm)
+            coef[which], converged[which], kinds[which] = result.x.numpy(), result.converged.numpy(), result.kind
+            reasons += [reason for reason, good in zip(result.reason, result.converged) if not good]
+        each = 0 if y.ndim == 1 else slice(None)
+        self.coef_, self.intercept_, self.converged_, self.kind_ = (
+            a[each] for a in (coef, intercept, converged, kinds)
+        )
+        self.outliers_ = wrong.T.reshape(y.shape)
+        if reasons:
             warnings.warn("; ".join(dict.fromkeys(reasons)), ConvergenceWarning, stacklevel=2)
         return self
+
+    def _sift(self, X: Any, targets: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The roots of the weights without outliers and copies, and the outliers. Centring would mix both up."""
+        ones = np.ones((X.shape[0], 1), X.dtype)
+        design = scipy.sparse.hstack([X, ones]) if scipy.sparse.issparse(X) else np.hstack([X - X[0], ones])
+        inputs = read_inputs(design, targets - np.median(targets, 1, keepdims=True), real=True)
+        inputs, wrong = inputs._replace(weights=torch.from_numpy(roots)), torch.zeros_like(inputs.b, dtype=torch.bool)
+        if self.outliers:
+            inputs, wrong = without_outliers(inputs, "auto", nonnegative=False)
+        merged = measurement_weights(inputs, keep_norm=True)[0]
+        return np.ones_like(roots) if merged is None else merged.numpy(), wrong.numpy()
+
+    def _solve(self, X: Any, targets: np.ndarray, roots: np.ndarray, noise_norm: Any) -> tuple[RecoveryResult, Any]:
+        weigh: Operator = Diagonal(torch.from_numpy(roots))
+        A, b = X, targets
+        if self.fit_intercept and len(roots) > 1:
+            weigh, A, b = _WithoutMean(torch.from_numpy(roots)), _varying(X), targets - targets[:, :1]
+        elif self.fit_intercept:  # all samples were copies of one
+            b = 0 * targets
+        A = compose(weigh, A) if scipy.sparse.issparse(A) else weigh(torch.tensor(A).T).T
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RecoveryWarning)
+            result = recover(A, weigh(torch.tensor(b)), noise_norm, nonnegative=self.nonnegative, kind=self.kind)
+        residuals = targets.T - X @ result.x.numpy().T
+        return result, np.average(residuals, axis=0, weights=roots**2) if self.fit_intercept else 0
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -105,11 +161,18 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
 
-def _centred(X: Any) -> Any:
+def _varying(X: Any) -> Any:
     """Constant features become exact zeros: their rounding error would otherwise be scaled up to a column."""
-    without_mean = _WithoutMean(X.shape[0])
     if not scipy.sparse.issparse(X):
-        return without_mean(torch.from_numpy(X - X[:1]).T).T
+        return X - X[:1]
     X = X.copy()  # max and min sort the indices in place
-    varies = (X.max(axis=0) != X.min(axis=0)).toarray().reshape(1, -1)
-    return compose(without_mean, X.multiply(varies))
+    return X.multiply((X.max(axis=0) != X.min(axis=0)).toarray().reshape(1, -1))
+
+
+def _check_weights(sample_weight: Any, count: int) -> np.ndarray:
+    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=float)
+    if weights.shape not in ((), (count,)):
+        raise ValueError(f"sample_weight must be a number or have shape ({count},), got {weights.shape}")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("sample_weight must be finite and ≥ 0")
+    return np.broadcast_to(weights, count)

@@ -83,9 +83,14 @@ def norm(x: Tensor, dim: int = -1) -> Tensor:
     return top * magnitudes.div_(top).square_().sum(dim, keepdim=True).sqrt()
 
 
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """The real part of uᴴv along the last axis, which is kept."""
+    return ((u.conj() * v).real if u.is_complex() else u * v).sum(-1, keepdim=True)
+
+
 def energy(x: Tensor) -> Tensor:
     """‖x‖₂² along the last axis, which is kept."""
-    return (x * x.conj()).real.sum(-1, keepdim=True)
+    return inner(x, x)
 
 
 def squeezed(value: Tensor, dims: Dims) -> Tensor:

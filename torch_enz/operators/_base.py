@@ -49,6 +49,10 @@ class Operator(ABC):
         """The maps of some problems of the batch."""
         return self
 
+    def _rows(self, index: Tensor, weights: Tensor) -> "Operator":
+        """Some of the rows, each times its weight."""
+        return Composition(Rows(self.shape[0], index, weights), self)
+
     def _matrix(self, like: Tensor) -> Tensor:
         """(m, n), or (B, m, n) for a batch of maps."""
         m, n = self.shape
@@ -115,6 +119,19 @@ class Diagonal(Operator):
 
     def _select(self, index: Tensor) -> Operator:
         return self if self._batch is None else Diagonal(self.weights[index])
+
+
+class Rows(Operator):
+    """Some of m entries, each times its real weight."""
+
+    def __init__(self, m: int, index: Tensor, weights: Tensor) -> None:
+        self.index, self.weights, self.shape = index, weights, (len(index), m)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.index_select(-1, self.index) * self.weights
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.new_zeros(*y.shape[:-1], self.shape[1]).index_add_(-1, self.index, y * self.weights)
 
 
 class OnReals(Operator):

@@ -44,6 +44,8 @@ def convert(A: Any, shape: tuple[int, int] | None = None, b: Tensor | None = Non
         forward, adjoint = map(VectorFunction, A)
     elif callable(A):
         raise TypeError("A is a lone function: pass a pair (product, adjoint), or give it matvec and rmatvec")
+    elif np.ma.is_masked(A) or isinstance(A, torch.masked.MaskedTensor):
+        raise ValueError("A has masked entries: fill them in, or mask the entries of b that their rows measure")
     else:
         matrix = to_tensor("A", A)
         return Dense(matrix) if matrix.layout == torch.strided else Sparse(matrix)

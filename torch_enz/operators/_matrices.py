@@ -51,6 +51,9 @@ class Dense(Operator):
     def _select(self, index: Tensor) -> Operator:
         return self if self._batch is None else Dense(self.entries[index])
 
+    def _rows(self, index: Tensor, weights: Tensor) -> Operator:
+        return Dense(self.entries.index_select(-2, index) * weights[:, None])
+
     def _matrix(self, like: Tensor) -> Tensor:
         return self.entries.to(like.dtype)
 
@@ -66,13 +69,13 @@ class Sparse(Operator):
         self.entries = self.coo.values()
         self.shape = (matrix.shape[0], matrix.shape[1])
         with quiet_sparse():
-            self._rows, self._columns = self.coo.to_sparse_csr(), self.coo.t().to_sparse_csr()
+            self._csr, self._transposed = self.coo.to_sparse_csr(), self.coo.t().to_sparse_csr()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._times(self._rows, x)
+        return self._times(self._csr, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._times(self._columns, y.conj().resolve_conj()).conj().resolve_conj()
+        return self._times(self._transposed, y.conj().resolve_conj()).conj().resolve_conj()
 
     @staticmethod
     def _times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -83,6 +86,9 @@ class Sparse(Operator):
     def _for(self, b: Tensor) -> Operator:
         dtype = _common_dtype(self.coo, b)
         return self if (dtype, b.device) == (self.coo.dtype, self.coo.device) else Sparse(self.coo.to(b.device, dtype))
+
+    def _rows(self, index: Tensor, weights: Tensor) -> Operator:
+        return Sparse(self.coo.index_select(0, index) * weights[:, None])
 
     def _matrix(self, like: Tensor) -> Tensor:
         return self.coo.to_dense().to(like.dtype)

@@ -1,31 +1,38 @@
-"""How `recover` compares fits with different numbers of nonzeros, and when it trusts none."""
+"""How `recover` compares least-squares fits with different supports: by −2·log of an approximate evidence.
+
+    length = m·log σ² + Σ log(20 + gainᵢ/σ²) + k·entry_cost + 2·log C(n, k),    σ² = ‖Az − b‖² / (m − k)
+
+for k nonzeros, of which the i-th explains the energy gainᵢ. The terms code the residual, the values and the support.
+Rissanen, "Modeling by shortest data description", 1978; the last is that of Chen and Chen's extended BIC, 2008.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy
 from ..core._problem import Problem
-from ..core._result import Solution, Status
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
+# A matrix is searched more thoroughly for columns that fit the noise, so each must prove more.
+_ENTRY_COST_DENSE, _ENTRY_COST_MATRIX_FREE = 1.5, 0.7
+# Shares of m. Among very many supports, some larger one fits any b at all; an exact fit is harder to come by.
+_MOST_NONZEROS, _MOST_IF_EXACT = 0.6, 0.8
+_EXACT = 1e-10  # of ‖b‖²
 _OUT_OF_BOUNDS = 1e12  # above every description length
 
 
 class DescriptionLength:
-    """Scores fits by their description length, −2·log of an approximate marginal likelihood.
+    """``bounded`` says that the caller gave the norm of the noise.
 
-    ``bounded`` says that the caller gave the norm of the noise. Either way the methods take a ``bound``: that
-    norm, or the rounding error of the data if it is larger. ``entry_cost`` is added for each nonzero.
+    Either way the methods take a ``bound``: that norm, or the rounding error of the data if it is larger.
     """
 
-    def __init__(self, problem: Problem, bounded: bool, entry_cost: float) -> None:
-        self.entry_cost = entry_cost
+    def __init__(self, problem: Problem, bounded: bool) -> None:
         self.m, self.n, self.bounded = problem.rows, problem.A.shape[1], bounded
+        self.entry_cost = _ENTRY_COST_DENSE if problem.factored else _ENTRY_COST_MATRIX_FREE
         self.parts = 2 if problem.b.is_complex() else 1  # real numbers in each value
-        # Among very many supports, some larger one fits any b at all.
-        self.most = self.n if self.m > self.n else max(1, int(0.6 * self.m))
+        self.most = self.n if self.m > self.n else max(1, int(_MOST_NONZEROS * self.m))
 
     def variance(self, squared_residual: Tensor, count: Tensor, bound: Tensor) -> Tensor:
         """The noise variance that a fit implies. Fitting far inside the bound earns nothing."""
@@ -47,31 +54,21 @@ class DescriptionLength:
     def length_of(self, z: Tensor, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return self.length(squared_residual, count_of(z), z.abs().square()[:, None], bound)
 
+    def variance_of(self, problem: Problem, z: Tensor, bound: Tensor) -> Tensor:
+        return self.variance(problem.squared_residual(z), count_of(z), bound)
+
+    def identifiable_of(self, problem: Problem, z: Tensor, bound: Tensor) -> Tensor:
+        return self.identifiable(problem.squared_residual(z), count_of(z), bound)
+
     def within(self, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return squared_residual <= bound.square()
 
-    def identifiable(self, squared_residual: Tensor, count: Tensor, bound: Tensor) -> Tensor:
-        exact = (squared_residual < 1e-10) & self.within(squared_residual, bound)
-        return (count <= self.most) | (exact & (count <= 0.8 * self.m))
+    def exact(self, squared_residual: Tensor, bound: Tensor) -> Tensor:
+        return (squared_residual < _EXACT) & self.within(squared_residual, bound)
 
-    def verdict(self, problem: Problem, solution: Solution, bound: Tensor) -> Solution:
-        """Mark the answers that miss the bound, need too many nonzeros, or explain too little of b."""
-        count, squared_residual = count_of(solution.z), squared_residual_of(problem, solution.z)
-        doubtful = ~self.identifiable(squared_residual, count, bound)
-        if not self.bounded:
-            nothing = self.length_of(0 * solution.z, torch.ones_like(squared_residual), bound)
-            # Chance alone lets some column beat the empty fit by a few units.
-            doubtful |= self.length_of(solution.z, squared_residual, bound) > nothing - min(6, self.m / 4)
-            doubtful |= (squared_residual > 0.25) & (self.m <= self.n)
-        status = solution.status.masked_fill(doubtful, Status.NOT_SPARSE)
-        if self.bounded:
-            status = status.masked_fill(~self.within(squared_residual, bound * 1.0001), Status.INFEASIBLE)
-        return solution._replace(status=status)
+    def identifiable(self, squared_residual: Tensor, count: Tensor, bound: Tensor) -> Tensor:
+        return (count <= self.most) | (self.exact(squared_residual, bound) & (count <= _MOST_IF_EXACT * self.m))
 
 
 def count_of(z: Tensor) -> Tensor:
     return z.count_nonzero(-1)[:, None].to(z.real.dtype)
-
-
-def squared_residual_of(problem: Problem, z: Tensor) -> Tensor:
-    return energy(problem.A(z) - problem.b) + problem.leftover

@@ -1,22 +1,22 @@
 """The solver with nothing to tune."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from ..._checks import check_choice
 from ..._numerics import plain_arithmetic
+from ...measures._magnitudes import floored
 from ..core._inputs import read_inputs
-from ..core._iteration import attainable
 from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
-from ..core._result import RecoveryResult, Solution
-from ._dense_search import dense_search
-from ._description_length import DescriptionLength
-from ._matrix_free_search import matrix_free_search
-
-# The dense engine is the more accurate. It is used while a step and the matrix stay below these sizes.
-_DENSE_PRODUCTS, _DENSE_ENTRIES = 2**32, 2**25
+from ..core._report import report
+from ..core._result import RecoveryResult, Solution, Status
+from ._engines import DEPTH, ENGINES, dense, plan
+from ._measurements import measurement_weights
+from ._outliers import without_outliers
+from ._search import Search, rounding
 
 
 def recover(
@@ -26,39 +26,60 @@ def recover(
     *,
     nonnegative: bool = False,
     real: bool = False,
+    outliers: bool = False,
+    kind: str = "auto",
     engine: str = "auto",
 ) -> RecoveryResult:
-    """Find a sparse x with Ax ≈ b. The weight of the entropy penalty and the noise level come from the data.
+    """Find a sparse or compressible x with Ax ≈ b. The model, its weight and the noise level come from the data.
 
-    The answer has exact zeros, and is the least-squares fit on its support. Where the data hold no sparse
-    answer, ``converged`` is false, ``reason`` says so, and one :class:`RecoveryWarning` is issued.
+    The result's ``kind`` says which model the data chose. A ``"sparse"`` x has exact zeros, and is the least-squares
+    fit on its support. A ``"shrunk"`` x is the posterior mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi
+    order α and scales s are learned. Where the answer is not to be trusted, ``converged`` is false, ``reason`` says
+    what to try, and one :class:`RecoveryWarning` is issued.
 
     Args:
         A: (m, n) or (B, m, n), real or complex; anything that :func:`operators.as_operator` takes; or a deepinv
             ``LinearPhysics``, for which b and x keep deepinv's shapes.
-        b: (m,) or (B, m).
+        b: (m,) or (B, m); or else (m, B), for an x of shape (n, B). Masked entries are left out.
         noise_norm: Require ‖Ax − b‖₂ ≤ ``noise_norm``, a number or one for each problem; 0 means noiseless.
         nonnegative: Keep x real and ≥ 0.
         real: Keep x real although A or b is complex.
-        engine: ``"dense"`` forms A, ``"matrix-free"`` never does, ``"auto"`` chooses by size.
+        outliers: Find a few grossly wrong entries of b, and leave them out, also of ``noise_norm``.
+        kind: ``"sparse"`` asks for exact zeros even where a shrunk x would be closer.
+        engine: ``"dense"`` forms A, ``"matrix-free"`` never does, ``"auto"`` chooses by size and difficulty.
 
     Example:
         >>> A, b, x = te.analysis.make_problem(k=10, noise=0.0, seed=0)
-        >>> torch.allclose(te.recover(A, b).x, x)
-        True
+        >>> result = te.recover(A, b)
+        >>> torch.allclose(result.x, x), result.kind
+        (True, 'sparse')
+        >>> te.recover(A, A @ torch.arange(1.0, 513, dtype=A.dtype) ** -1).kind
+        'shrunk'
     """
-    check_choice("engine", engine, ("auto", "dense", "matrix-free"))
+    check_choice("engine", engine, ENGINES)
+    check_choice("kind", kind, ("auto", "sparse"))
     with plain_arithmetic():
         inputs = read_inputs(A, b, real=real or nonnegative)
-        bounds = inputs.per_problem("noise_norm", 0 if noise_norm is None else noise_norm)
-        m, n = inputs.A.shape
-        small = min(m, n) ** 2 * n <= _DENSE_PRODUCTS and m * n <= _DENSE_ENTRIES
-        dense = engine == "dense" or (engine == "auto" and small)
-        # The dense search is better at finding columns that fit the noise, so each must prove more.
-        search, entry_cost = (dense_search, 1.5) if dense else (matrix_free_search, 0.7)
+        bounded = noise_norm is not None
+        allowed = inputs.per_problem("noise_norm", noise_norm) if bounded else inputs.b.real.new_zeros(len(inputs.b), 1)
+        inputs, wrong = without_outliers(inputs, engine, nonnegative) if outliers else (inputs, None)
+        weights, unexplainable = measurement_weights(inputs, keep_norm=bounded)
+        bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
+        method = plan(engine, *inputs.A.shape, len(inputs.b))
+        search = Search(bounded, nonnegative, kind == "sparse")
 
         def solve(problem: Problem, rows: Tensor) -> Solution:
-            bound = (bounds[rows] / problem.size).clamp_min(attainable(0, problem.b))
-            return search(problem, bound, DescriptionLength(problem, noise_norm is not None, entry_cost), nonnegative)
+            return method(search, problem, (bounds[rows] / problem.size).maximum(rounding(problem)))
 
-        return solve_in_pieces(inputs, solve, dense=dense, noise_norm=bounds)
+        measured = inputs._replace(weights=weights)
+        found = solve_in_pieces(measured, solve, dense=method is dense, noise_norm=bounds, depth=DEPTH)
+        found.status.masked_fill_((unexplainable > allowed) & bounded, Status.INFEASIBLE)
+        result = report(inputs, found)
+        assert found.alpha is not None
+        kinds = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()]
+        return replace(
+            result,
+            kind=kinds if result.lam.ndim else kinds[0],
+            alpha=found.alpha.reshape(result.lam.shape),
+            outliers=wrong,
+        )

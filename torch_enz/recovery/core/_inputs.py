@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,13 @@ from ...operators._matrices import Dense, Sparse
 class Inputs(NamedTuple):
     A: Operator
     b: Tensor  # (B, m)
+    b_shape: tuple[int, ...]  # as the caller gave it
     x_shape: tuple[int, ...]  # as the caller expects it back
+    in_columns: bool  # whether the caller's problems run along the last axis
+    weights: Tensor | None = None  # (B, m): the rows count times these, and those of weight 0 not at all
+
+    def as_given(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return (rows.T.contiguous() if self.in_columns else rows).reshape(shape)
 
     def per_problem(self, name: str, value: Any) -> Tensor:
         """A number, or one for each problem, as (B, 1)."""
@@ -35,7 +42,7 @@ class Inputs(NamedTuple):
             raise ValueError(f"x0 must be real in a real problem, got {x0.dtype}")
         _check_devices(x0=x0, b=self.b)
         check_finite(x0=x0)
-        return x0.to(self.b.dtype).reshape(-1, n).expand(len(self.b), n)
+        return (x0.t() if self.in_columns else x0).to(self.b.dtype).reshape(-1, n).expand(len(self.b), n)
 
 
 def check_levels(name: str, value: Any) -> Tensor:
@@ -47,10 +54,11 @@ def check_levels(name: str, value: Any) -> Tensor:
 
 
 def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
-    b = to_tensor("b", b, A.device if isinstance(A, Tensor) else None).detach()
+    b, kept = _unmasked(b, A.device if isinstance(A, Tensor) else None)
     if isinstance(A, Tensor):
         _check_devices(A=A, b=b)
-    operator, b, x_shape = _read_physics(A, as_float(b)) if is_physics(A) else _read_operator(A, b)
+    inputs = _read_physics(A, as_float(b)) if is_physics(A) else _read_operator(A, b)
+    operator, b = inputs[:2]
     if 0 in operator.shape:
         raise ValueError(f"A must have at least one row and one column, got shape {operator.shape}")
 
@@ -64,27 +72,50 @@ def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
         check_finite(b=b, A=back)
         b = b.to(torch.promote_types(back.dtype, b.dtype))
     operator = operator._for(b)
+    if kept is not None:
+        kept = (kept.T if inputs.in_columns else kept).reshape(-1, b.shape[1]).expand(b.shape).to(b.real.dtype)
+        if not kept.any(1).all():
+            raise ValueError("b must have an entry that is not masked in every problem")
     if real and b.is_complex():
-        return Inputs(OnReals(operator), interleaved(b), x_shape)
-    return Inputs(operator, as_float(b), x_shape)
+        operator, b, kept = OnReals(operator), interleaved(b), None if kept is None else kept.repeat_interleave(2, 1)
+    return inputs._replace(A=operator, b=as_float(b), weights=kept)
 
 
-def _read_operator(A: Any, b: Tensor) -> tuple[Operator, Tensor, tuple[int, ...]]:
+def _unmasked(b: Any, device: torch.device | None) -> tuple[Tensor, Tensor | None]:
+    """b with zeros under its mask, and, if it has one, where it is not masked."""
+    if isinstance(b, torch.masked.MaskedTensor):
+        return b.to_tensor(0).detach(), b.get_mask()
+    if getattr(b, "layout", torch.strided) != torch.strided or hasattr(b, "tocoo"):
+        raise TypeError("b must be dense, got a sparse array")
+    if not isinstance(b, Tensor) and np.ma.is_masked(array := np.ma.asanyarray(b)):
+        return to_tensor("b", array.filled(0), device), to_tensor("b", ~array.mask, device)
+    return to_tensor("b", b, device).detach(), None
+
+
+def _read_operator(A: Any, b: Tensor) -> Inputs:
     if b.ndim not in (1, 2):
-        raise ValueError(f"b must have shape (m,) or (B, m), got {tuple(b.shape)}")
-    operator = convert(A, b=as_float(b))
+        raise ValueError(f"b must have shape (m,), (B, m) or (m, B), got {tuple(b.shape)}")
+    try:
+        operator = convert(A, b=as_float(b))
+    except (ValueError, RuntimeError, IndexError):  # functions state no shape, and fail on a vector of the wrong length
+        if b.ndim == 1:
+            raise
+        operator = convert(A, b=as_float(b.T))
     m, n = operator.shape
     if operator._batch is not None and b.shape == (m,):
         b = b.expand(operator._batch, m)
-    if b.shape[-1] != m or operator._batch not in (None, len(b)):
-        wanted = f"({m},) or ({operator._batch or 'B'}, {m})"
-        raise ValueError(f"b must have shape {wanted} to match A of shape {(m, n)}, got {tuple(b.shape)}")
-    return operator, torch.atleast_2d(b), (*b.shape[:-1], n)
+    if b.shape[-1] == m and operator._batch in (None, len(b)):
+        return Inputs(operator, torch.atleast_2d(b), b.shape, (*b.shape[:-1], n), False)
+    if len(b) == m and operator._batch is None:
+        return Inputs(operator, b.T.contiguous(), b.shape, (n, b.shape[1]), True)
+    wanted = f"({m},), (B, {m}) or ({m}, B)" if operator._batch is None else f"({m},) or ({operator._batch}, {m})"
+    raise ValueError(f"b must have shape {wanted} to match A of shape {(m, n)}, got {tuple(b.shape)}")
 
 
-def _read_physics(physics: Any, b: Tensor) -> tuple[Operator, Tensor, tuple[int, ...]]:
+def _read_physics(physics: Any, b: Tensor) -> Inputs:
     x_shape = physics.A_adjoint(b).shape
-    return Physics(physics, x_shape, b.shape, torch.arange(len(b), device=b.device)), b.flatten(1), x_shape
+    operator = Physics(physics, x_shape, b.shape, torch.arange(len(b), device=b.device))
+    return Inputs(operator, b.flatten(1), b.shape, x_shape, False)
 
 
 def _check_devices(**tensors: Tensor) -> None:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, peak
+from ...measures._magnitudes import energy, floored, peak
 from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense
 from ...penalties._base import Penalty
 from ...penalties._separable import SeparablePenalty
 
 _HEAVY_SMOOTHING = 1e-4  # in ‖b‖: above it, n smoothed zeros can outweigh the true entries
+_NEGLIGIBLE = 1e-2  # in the rounding error of a unit column
 
 
 class Problem(NamedTuple):
@@ -23,16 +24,11 @@ class Problem(NamedTuple):
     size: Tensor  # (B, 1): the caller's ‖b‖
     rows: int  # the number of measurements, which a compressed tall problem no longer shows
     leftover: Tensor  # (B, 1): the squared residual that compression has set aside
+    factored: bool = False  # whether A is a matrix small enough to factorise, and not only to multiply with
 
     def select(self, index: Tensor) -> "Problem":
-        return Problem(
-            self.A._select(index),
-            self.b[index],
-            self.unit[index],
-            self.size[index],
-            self.rows,
-            self.leftover[index],
-        )
+        parts = {name: getattr(self, name)[index] for name in ("b", "unit", "size", "leftover")}
+        return self._replace(A=self.A._select(index), **parts)
 
     def matrix(self) -> Tensor:
         return self.A._matrix(self.b)
@@ -45,7 +41,7 @@ class Problem(NamedTuple):
         """As a dense problem in another precision."""
         dtype = torch.promote_types(precision, torch.complex64) if self.b.is_complex() else precision
         reals = {name: getattr(self, name).to(precision) for name in ("unit", "size", "leftover")}
-        return self._replace(A=Dense(self.matrix().to(dtype)), b=self.b.to(dtype), **reals)
+        return self._replace(A=Dense(self.matrix().to(dtype)), b=self.b.to(dtype), factored=True, **reals)
 
     def compressed(self) -> "Problem":
         """A tall dense problem as a square one with the same objective."""
@@ -54,6 +50,13 @@ class Problem(NamedTuple):
         basis, triangle = torch.linalg.qr(self.matrix())
         b = Dense(basis).adjoint(self.b)
         return self._replace(A=Dense(triangle), b=b, leftover=energy(self.b - Dense(basis)(b)))
+
+    def in_proportion(self, z: Tensor) -> Tensor:
+        """The caller's x up to a factor for each problem, which keeps its squares in range."""
+        return z * (self.unit / floored(peak(self.unit, (-1,))))
+
+    def squared_residual(self, z: Tensor) -> Tensor:
+        return energy(self.A(z) - self.b) + self.leftover
 
     def correlation(self, z: Tensor) -> Tensor:
         """Aᴴ(b − Az)."""
@@ -85,5 +88,7 @@ def with_unit_columns(A: Operator, like: Tensor, *, dense: bool) -> tuple[Operat
     norms = A._column_norms(like)
     factors = torch.where(norms > torch.finfo(norms.dtype).tiny, norms.reciprocal(), 0)
     if isinstance(A, Dense):
-        return Dense(A.entries * factors.unsqueeze(-2)), factors
+        entries = A.entries * factors.unsqueeze(-2)
+        # The far tails of a kernel add nothing, and their products are denormal, which is many times slower.
+        return Dense(entries.masked_fill_(entries.abs() < _NEGLIGIBLE * torch.finfo(norms.dtype).eps, 0)), factors
     return Composition(A, Diagonal(factors)), factors

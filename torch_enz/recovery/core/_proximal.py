@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
+from ...measures._magnitudes import energy, floored, inner
 from ._iteration import attainable
 from ._problem import Problem
 
@@ -62,7 +62,7 @@ def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool
     stride, fit_stride, age = now.stride, now.fit_stride, now.age
     if momentum:
         stride, fit_stride = stride.lerp(z - now.z, taken), fit_stride.lerp(fit - now.fit, taken)
-        uphill = torch.linalg.vecdot(move, stride).real[:, None] < 0
+        uphill = inner(move, stride) < 0
         age = torch.where(safe, (age + 1) * ~uphill, age)
     # Unit columns bound the curvature of a single coordinate from below.
     relaxed = (_RELAX * now.curvature).clamp_min(1)

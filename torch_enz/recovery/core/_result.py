@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class RecoveryWarning(UserWarning):
-    """Issued once by a call in which some problem did not converge, or had no sparse answer."""
+    """Issued once by a call in which some problem did not converge, or has an answer that is not to be trusted."""
 
 
 class Status(IntEnum):
@@ -19,14 +19,24 @@ class Status(IntEnum):
     INFEASIBLE = 4
     STOPPED = 5
     NOT_FINITE = 6
+    UNDETERMINED = 7
 
 
 REASONS = {
     Status.CONVERGED: "converged",
     Status.ZERO: "b is zero or within noise_norm, so x is zero",
     Status.BUDGET: "the iteration budget max_iter ran out; x is the best iterate",
-    Status.NOT_SPARSE: "no sparse x explains b, so the fit is not to be trusted",
-    Status.INFEASIBLE: "no x was found within noise_norm, so the fit is not to be trusted",
+    Status.NOT_SPARSE: (
+        "x is not sparse in the basis given, so the fit is not to be trusted: "
+        "compose A with a basis in which it is, such as wavelets or a DCT"
+    ),
+    Status.UNDETERMINED: (
+        "very different x explain b about equally well, so the fit is not to be trusted: try more measurements, "
+        "fewer alike columns, a basis in which x is sparser, or nonnegative=True or outliers=True where they hold"
+    ),
+    Status.INFEASIBLE: (
+        "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm or leave it out"
+    ),
     Status.STOPPED: "stopped by the callback",
     Status.NOT_FINITE: "the iteration gave NaN or inf; x is the best finite iterate",
 }
@@ -51,13 +61,16 @@ class RecoveryResult:
     """The answer to one problem, or to B of them, in the caller's units.
 
     Attributes:
-        x: (n,) or (B, n).
-        converged: Boolean, () or (B,). False also when the data hold no sparse answer.
+        x: (n,) or (B, n); (n, B) for a b of shape (m, B).
+        converged: Boolean, () or (B,). False also when the answer is not to be trusted.
         reason: Why the solver stopped: a string, or a list of B.
         iterations: () or (B,).
         lam: The λ of ½‖Ax − b‖² + λ·penalty that was given or chosen, () or (B,).
-        residual_norm: ‖Ax − b‖₂, () or (B,).
+        residual_norm: ‖Ax − b‖₂ without masked entries and outliers, () or (B,).
         history: For :class:`ENZRecovery`, a record of each outer step of each problem.
+        kind: From :func:`recover`, ``"sparse"`` or ``"shrunk"``: a string, or a list of B.
+        alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,).
+        outliers: With ``outliers=True``, which entries of b were left out as gross errors, in the shape of b.
     """
 
     x: Tensor
@@ -67,6 +80,9 @@ class RecoveryResult:
     lam: Tensor
     residual_norm: Tensor
     history: tuple[OuterStep, ...] = ()
+    kind: str | list[str] | None = None
+    alpha: Tensor | None = None
+    outliers: Tensor | None = None
 
 
 class Solution(NamedTuple):
@@ -77,3 +93,13 @@ class Solution(NamedTuple):
     iterations: Tensor
     lam: Tensor
     history: tuple[OuterStep, ...] = ()
+    alpha: Tensor | None = None
+
+    def select(self, rows: Tensor) -> "Solution":
+        return Solution._make(part[rows] if isinstance(part, Tensor) else part for part in self)
+
+    def put(self, rows: Tensor, part: "Solution") -> None:
+        """Overwrite the findings for some problems."""
+        for whole, new in zip(self, part):
+            if isinstance(whole, Tensor) and isinstance(new, Tensor):
+                whole[rows] = new.to(whole.dtype)

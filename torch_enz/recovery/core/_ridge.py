@@ -11,14 +11,13 @@ from torch import Tensor
 
 
 def weighted_gram(matrix: Tensor, variances: Tensor) -> Tensor:
-    return (matrix * variances[:, None]) @ matrix.mH
+    return (matrix * variances.unsqueeze(1)) @ matrix.mH
 
 
-def whitener(gram: Tensor, noise: Tensor | float) -> Tensor:
-    """L⁻¹, as (B, m, m); NaN where the factorisation fails."""
-    covariance = gram.clone()
-    covariance.diagonal(dim1=1, dim2=2).add_(noise)
+def whitened(covariance: Tensor, columns: Tensor | None = None) -> Tensor:
+    """L⁻¹ times ``columns`` (B, m, ·), or L⁻¹ itself; NaN where the factorisation fails."""
     factor, failed = torch.linalg.cholesky_ex(covariance)
-    factor[:, 0, 0].masked_fill_(failed != 0, math.nan)
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+    factor.select(1, 0).select(1, 0).masked_fill_(failed.bool(), math.nan)
+    if columns is None:
+        columns = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, columns, upper=False)

@@ -14,6 +14,7 @@ from ..._numerics import plain_arithmetic
 from ..core._inputs import check_levels, read_inputs
 from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
+from ..core._report import report
 from ..core._result import RecoveryResult, Solution
 
 
@@ -30,7 +31,7 @@ class Solver(ABC):
         self._x0 = x0
 
     def __call__(self, A: Any, b: Any, x0: Any = None) -> RecoveryResult:
-        """Solve for ``b`` of shape (m,) or (B, m), from ``x0`` if given. ``A`` is as in :func:`recover`."""
+        """Solve from ``x0`` if given. ``A`` and ``b`` are as in :func:`recover`."""
         with plain_arithmetic():
             inputs = read_inputs(A, b, real=self.nonnegative)
             x0 = self._x0 if x0 is None else x0
@@ -45,7 +46,7 @@ class Solver(ABC):
                 solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
                 return solution._replace(lam=scaled_lam)
 
-            result = solve_in_pieces(inputs, solve, dense=self._dense)
+            result = report(inputs, solve_in_pieces(inputs, solve, dense=self._dense))
             return result if lam is None else replace(result, lam=lam.reshape(result.lam.shape).clone())
 
     def path(self, A: Any, b: Any, lams: Iterable[Any]) -> list[RecoveryResult]:

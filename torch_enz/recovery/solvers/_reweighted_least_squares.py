@@ -18,7 +18,7 @@ from ..core._iteration import Checkpoint, attainable, iterate, settled
 from ..core._problem import Problem
 from ..core._proximal import shrink
 from ..core._result import Solution
-from ..core._ridge import weighted_gram, whitener
+from ..core._ridge import weighted_gram, whitened
 from ._base import Solver
 
 _DECAY = 0.9  # of the smoothing, a step
@@ -78,7 +78,9 @@ class ReweightedLeastSquares(Solver):
         if self.nonnegative:  # a wall for the entries below zero, which stiffens as the smoothing falls
             ridge = torch.where(state.z < 0, torch.maximum(ridge, smoothing.reciprocal()), ridge)
             centre = centre.clamp_min(0)
-        white = Dense(whitener(weighted_gram(problem.matrix(), ridge.reciprocal()), 1.0))
+        covariance = weighted_gram(problem.matrix(), ridge.reciprocal())
+        covariance.diagonal(dim1=1, dim2=2).add_(1)
+        white = Dense(whitened(covariance))
         z = centre + problem.A.adjoint(white.adjoint(white(problem.b - problem.A(centre)))) / ridge
         return _State(z, state.lam, state.smoothing * _DECAY, energy(z - state.z).sqrt())
 

@@ -1,0 +1,54 @@
+"""Which entries of x resemble each other, found from the data.
+
+In real signals large entries come together: along a spectrum, in the next row of an image, in a sibling band of
+wavelets. Whatever the layout, that shows as an autocorrelation at some lags of the flat index. An entry's neighbours
+are the entries at the strongest such lags, and never the entry itself.
+"""
+
+import torch
+from torch import Tensor
+
+from ...measures._magnitudes import floored
+
+_LAGS = 8  # in each direction: an image's 3 × 3 neighbourhood and part of the next ring
+_SURPRISE = 2.0  # nats that lag 1 must show; lag l, one of many, must show log l more
+_SMOOTHEST = 0.85  # the share of its neighbours' mean that an entry is expected to repeat; more would blur edges
+_LOWEST_LEVEL = 1e-6  # of the mean magnitude, so that a region of zeros can come back
+
+
+class Neighbours:
+    def __init__(self, scores: Tensor, unit: Tensor) -> None:
+        """``scores`` (B, n) say how much larger each entry looks than its prior expects."""
+        n, activity = scores.shape[1], scores.clamp_max(1)
+        activity = activity - activity.mean(1, keepdim=True)
+        spectrum = torch.fft.rfft(activity, 2 * n)
+        covariance = torch.fft.irfft(spectrum.abs().square())[:, : n // 2 + 1]
+        total, lags = floored(covariance[:, :1]), torch.arange(1, n // 2 + 1, device=scores.device)
+        # Bernstein's bound on a chance correlation, whose second term is for a few large entries that coincide.
+        surprise = lags.log() + _SURPRISE
+        chance = (2 * surprise / n).sqrt() + surprise / 2 * activity.square().amax(1, keepdim=True) / total
+        excess, lags = (covariance[:, 1:] / total - chance).topk(min(_LAGS, n // 2))
+        strength = excess.clamp_min(0).square().repeat(1, 2)[..., None]
+        places = torch.arange(n, device=lags.device) + torch.cat([lags + 1, -lags - 1], 1)[..., None]
+        self.places = places.clamp(0, n - 1)
+        weights = strength * (places == self.places) * self._gather(unit > 0)
+        self.weights = weights.div_(floored(weights.sum(1, keepdim=True)))
+        self.found = strength.sum(1) > 0
+        self.unit = unit / floored(unit.amax(1, keepdim=True))
+
+    def predict(self, z: Tensor, observed: Tensor, doubt: Tensor) -> Tensor:
+        """The neighbours' mean of x, times the factor that best fits ``observed`` with variances ``doubt``."""
+        around = torch.where(self.unit > 0, self._mean(z * self.unit) / self.unit, 0)
+        agreement, size = ((around.conj() * other / doubt).real.sum(1, keepdim=True) for other in (observed, around))
+        return around * (agreement / floored(size)).clamp(0, _SMOOTHEST)
+
+    def level(self, log_power: Tensor) -> Tensor:
+        """The neighbours' log power, from their mean magnitude, which one large entry sways less."""
+        magnitudes = (log_power / 2).exp()
+        return 2 * floored(self._mean(magnitudes) + _LOWEST_LEVEL * magnitudes.mean(1, keepdim=True)).log() * self.found
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return self._gather(values).mul_(self.weights).sum(1)
+
+    def _gather(self, values: Tensor) -> Tensor:
+        return values.gather(1, self.places.flatten(1)).view(self.places.shape)
