@@ -5,8 +5,9 @@ import scipy.sparse
 import torch_enz as te
 
 pytest.importorskip("sklearn")
+from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -45,3 +46,52 @@ def test_dataframes_pipelines_and_grid_search():
 def test_noise_gives_a_warning():
     with pytest.warns(ConvergenceWarning, match="not to be trusted"):
         assert not ENZRegressor().fit(X, np.random.default_rng(1).normal(size=60)).converged_
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_sample_weights_give_weighted_least_squares(form, fit_intercept):
+    rng = np.random.default_rng(2)
+    weights = rng.uniform(0.1, 10, 60) * (np.arange(60) > 3)
+    y = 3 * X[:, 1] - 2 * X[:, 2] + 5 * fit_intercept + 0.1 * rng.normal(size=60) / np.sqrt(weights + 1e-9)
+    model = ENZRegressor(fit_intercept=fit_intercept).fit(form(X), y, sample_weight=weights)
+    expected = LinearRegression(fit_intercept=fit_intercept).fit(X[:, 1:3], y, sample_weight=weights)
+    np.testing.assert_allclose(model.predict(X), expected.predict(X[:, 1:3]))
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_outliers_and_masked_targets_are_left_out(form):
+    spoiled = np.ma.masked_array(Y + 1000)
+    spoiled[[0, 7], 0] += [80, -50]
+    spoiled[9, 1] = np.ma.masked
+    model = ENZRegressor(outliers=True).fit(form(X), spoiled)
+    assert np.argwhere(model.outliers_).tolist() == [[0, 0], [7, 0]]
+    np.testing.assert_allclose(model.predict(X), Y + 1000, atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_many_weak_features_are_shrunk_and_predict_as_well_as_the_lasso():
+    pixels, digits = load_digits(return_X_y=True)
+    train, test = (pixels[:60], digits[:60]), (pixels[60:], digits[60:])
+    model, selector = ENZRegressor().fit(*train), ENZRegressor(kind="sparse").fit(*train)
+    assert (model.kind_, selector.kind_) == ("shrunk", "sparse") and np.count_nonzero(selector.coef_) < 10
+    assert model.score(*test) > make_pipeline(StandardScaler(), LassoCV(alphas=20)).fit(*train).score(*test) - 0.02
+
+
+def test_a_line_is_fitted_exactly():
+    model = ENZRegressor().fit([[0], [1], [2], [5]], [1, 3, 5, 11])
+    np.testing.assert_allclose([*model.coef_, model.intercept_], [2, 1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((X, Y, -np.ones(60)), "sample_weight must be finite and ≥ 0"),
+        ((X, Y, np.ones(3)), r"shape \(60,\), got \(3,\)"),
+        ((X, Y, np.eye(60)[0]), "weight above zero, got 1"),
+        ((np.ma.masked_equal(X, 0), Y), "X has masked entries"),
+    ],
+)
+def test_what_cannot_be_used_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ENZRegressor().fit(*arguments)

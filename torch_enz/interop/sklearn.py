@@ -132,7 +132,7 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         inputs = read_inputs(design, targets - np.median(targets, 1, keepdims=True), real=True)
         inputs, wrong = inputs._replace(weights=torch.from_numpy(roots)), torch.zeros_like(inputs.b, dtype=torch.bool)
         if self.outliers:
-            inputs, wrong = without_outliers(inputs, "auto", nonnegative=False)
+            inputs, wrong = without_outliers(inputs, "auto")
         merged = measurement_weights(inputs, keep_norm=True)[0]
         return np.ones_like(roots) if merged is None else merged.numpy(), wrong.numpy()
 

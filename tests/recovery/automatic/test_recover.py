@@ -84,3 +84,33 @@ def test_rank_deficient_matrix():
 def test_a_full_rank_matrix_needs_little_sparsity(m, k):
     A, b, x = make_problem(m, 100, k, noise=0, dynamic_range=1, batch=4)
     assert relative_error(te.recover(A, b).x, x).max() < 1e-9
+
+
+@both_engines
+@pytest.mark.parametrize("first", [False, True], ids=["scattered", "first"])
+def test_a_sparse_x_in_noise_gets_the_least_squares_fit_on_its_support(engine, first):
+    A, _, x = make_problem(k=8, batch=6, dynamic_range=1, seed=3)
+    x = x.gather(1, x.abs().argsort(descending=True)) if first else x
+    b = (A @ x[..., None])[..., 0] + 0.3 * torch.randn(6, 64)
+    result = te.recover(A, b, engine=engine)
+    assert result.kind == ["sparse"] * 6 and not result.alpha.any()
+    for matrix, side, found in zip(A, b, result.x):
+        assert found.count_nonzero() <= 10
+        torch.testing.assert_close(found[found != 0], torch.linalg.lstsq(matrix[:, found != 0], side).solution)
+
+
+def test_failed_searches_are_flagged():
+    A, b, x = make_problem(k=24, batch=8, dynamic_range=0)
+    with pytest.warns(te.RecoveryWarning, match="more measurements"):
+        result = te.recover(A, b)
+    assert torch.equal(result.converged, relative_error(result.x, x) < 0.1)
+
+
+@pytest.mark.parametrize("limit", ["_ON_DOUBT", "_ON_FAILURE"])
+@pytest.mark.filterwarnings("ignore::torch_enz.RecoveryWarning")
+def test_auto_turns_to_the_dense_engine_where_the_other_fails(monkeypatch, limit):
+    A, b, x = make_problem(k=13, batch=2, dynamic_range=0, seed=5)
+    assert relative_error(te.recover(A, b, engine="matrix-free").x, x).max() > 0.2
+    for name in ("_ALWAYS", "_ALONE", "_ON_DOUBT"):
+        monkeypatch.setattr(f"torch_enz.recovery.automatic._engines.{name}", 2**30 * (name == limit))
+    assert relative_error(te.recover(A, b).x, x).max() < 0.1

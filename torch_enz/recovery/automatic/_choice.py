@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...measures._counts import enz
-from ...measures._magnitudes import energy, floored
+from ...measures._magnitudes import energy
 from ..core._problem import Problem
 from ..core._result import Status
 from ._description_length import count_of
@@ -86,7 +86,7 @@ class Choice(NamedTuple):
     def verdict(self, shrunk: Estimate, z: Tensor, sparse: Tensor) -> Tensor:
         """The status of the answers z, of which ``sparse`` marks the sparse fits."""
         n, variance = z.shape[1], self._total(shrunk.variance)
-        error = (variance + self._energy(z - shrunk.z)) / floored(variance + self._energy(shrunk.z))
+        error = (variance + self._energy(z - shrunk.z)) / (variance + self._energy(shrunk.z))  # NaN for A = 0
         spikes = sparse | (self.independent.alpha < _COUNTING)
         allowed = _UNSURE_IF_TALL if self.problem.rows > n else torch.where(spikes & ~sparse, _UNSURE_IF_LOST, _UNSURE)
         trusted = (error.sqrt() < allowed) & ~(spikes & (self.diagnosis.error > _UNSURE))

@@ -21,13 +21,15 @@ from ..core._ridge import whitened
 
 _CLOSE = 0.7  # the coherence from which a rival is fitted
 _SMALL = 3.0  # times √(2 log n), the t that chance reaches
-_FEW, _CROWDED = 0.15, 0.5  # shares of small entries: a compressible x crowds at any threshold, a sparse one has a gap
+_FEW, _CROWDED = 0.15, 0.28  # shares of small entries: a compressible x crowds at any threshold, a sparse one has a gap
+_SCATTER = 0.9  # over √count: two standard errors of such a share, since a needless doubt is slow
 _GAP_COUNT = 3  # fewer entries show no gap: they may be the peak of a spectrum
 _VISIBLE = 0.05  # an expected error, of ‖x‖
 _TANGLED, _MANY = 0.35, 0.1  # of the t² that orthogonal columns would give; and a share of m
 _UNEXPLAINED = 0.05  # of ‖b‖²: in more noise shrinking pays, however clear the support is
 _TREND = 3.3  # standard errors
 _SAMPLED = 4  # columns of an operator, whose coherence stands for the others'
+_ENOUGH_ROWS = 1000  # of noise, over all draws, to tell how the support inflates it
 _HELD, _FREE, _TOLERANCE = 1e12, 1e-5, 0.01  # ridge weights off and on the support, and the accuracy of that ridge
 
 
@@ -58,8 +60,9 @@ def diagnose(problem: Problem, z: Tensor, noise: Tensor) -> Diagnosis:
     clean = ~unsure & (small < _FEW * count)
     fading = (_trend(support) > _TREND) & ~(clean & (count >= _GAP_COUNT))
     noisy = problem.squared_residual(z) > _UNEXPLAINED
+    crowded = (_CROWDED + _SCATTER / count.sqrt()).clamp_max(0.5)
     # Entries that chance could give were forced in by noise_norm, and say nothing of x.
-    in_doubt = unsure | fading | noisy | (small - forced >= _CROWDED * (count - forced))
+    in_doubt = unsure | fading | noisy | (small - forced >= crowded * (count - forced))
     return Diagnosis(error, ~unsure, clean, count + small * math.log(n), in_doubt)
 
 
@@ -85,9 +88,10 @@ def _sampled_precision(problem: Problem, z: Tensor) -> Tensor:
         overlaps = problem.A.adjoint(problem.A(zeros.scatter(1, place, 1))).abs()
         overlaps /= floored(overlaps.gather(1, place))
         coherence = coherence.maximum(_apart_from_twins(overlaps).amax(1, keepdim=True))
-    errors = seeded_normal((problem.rows,), z).sgn().expand(len(z), -1)
+    draws = min(_SAMPLED, math.ceil(_ENOUGH_ROWS / problem.rows))
+    errors, zeros = seeded_normal((draws, 1, problem.rows), z).sgn(), zeros.expand(draws, -1, -1)
     fit = solve_ridge(problem.A, errors, (z == 0).to(coherence.dtype) * _HELD + _FREE, zeros, zeros, _TOLERANCE)[0]
-    inflation = energy(fit) / (z != 0).sum(1, keepdim=True).clamp_min(1)
+    inflation = energy(fit).mean(0) / (z != 0).sum(1, keepdim=True).clamp_min(1)
     return (1 - coherence.square()) / inflation.clamp_min(1)
 
 

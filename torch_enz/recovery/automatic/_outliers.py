@@ -1,5 +1,7 @@
 """Find the gross errors in b: fit b = Ax + e with both x and e sparse, and see which residuals stand out.
 
+A plain fit without those entries then judges all entries again, which clears the ones that were wrongly suspected.
+
 Candès and Randall, "Highly robust error correction by convex programming", 2008.
 """
 
@@ -17,49 +19,63 @@ from ._measurements import measurement_weights
 from ._search import Search, rounding
 
 _GROSS = 4.0  # standard deviations of the noise
+_ORDINARY = 0.68  # the quantile of the residuals that is one standard deviation, whatever the fit says of the noise
 _ROUNDS = 3  # huge errors hide the lesser ones in their rounding
 
 
 class _WithErrors(Operator):
-    """[A, I], or [A, I, −I] for unknowns that cannot be negative."""
+    """[A, I]."""
 
-    def __init__(self, A: Operator, nonnegative: bool) -> None:
-        self.A, self.signs, self._batch = A, (1, -1) if nonnegative else (1,), A._batch
-        m, n = A.shape
-        self.shape = (m, n + m * len(self.signs))
+    def __init__(self, A: Operator) -> None:
+        self.A, self._batch, self.shape = A, A._batch, (A.shape[0], sum(A.shape))
 
     def forward(self, x: Tensor) -> Tensor:
-        m, n = self.A.shape
-        return self.A(x[..., :n]) + sum(sign * e for sign, e in zip(self.signs, x[..., n:].split(m, -1)))
+        return self.A(x[..., : self.A.shape[1]]) + x[..., self.A.shape[1] :]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.cat([self.A.adjoint(y), *(sign * y for sign in self.signs)], -1)
+        return torch.cat([self.A.adjoint(y), y], -1)
 
     def _select(self, index: Tensor) -> Operator:
-        return _WithErrors(self.A._select(index), len(self.signs) > 1)
+        return _WithErrors(self.A._select(index))
 
 
-def without_outliers(inputs: Inputs, engine: str, nonnegative: bool) -> tuple[Inputs, Tensor]:
+def without_outliers(inputs: Inputs, engine: str) -> tuple[Inputs, Tensor]:
     """The inputs with the gross errors masked, and where those are, in the shape of the caller's b."""
-    (m, n), columns = inputs.A.shape, _WithErrors(inputs.A, nonnegative).shape[1]
+    given = torch.ones_like(inputs.b.real) if inputs.weights is None else inputs.weights
+    wrong = torch.zeros_like(given, dtype=torch.bool)
+    for _ in range(_ROUNDS):
+        suspects = _standing_out(inputs, given, wrong, engine, with_errors=True)
+        if not (suspects & ~wrong).any():
+            break
+        wrong = _standing_out(inputs, given, suspects, engine, with_errors=False)
+    return inputs._replace(weights=given * ~wrong), inputs.as_given(wrong[:, :: _parts(inputs)], inputs.b_shape)
+
+
+def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str, *, with_errors: bool) -> Tensor:
+    """The entries of b that are far from a sparse fit to those not ``left_out``."""
+    m, n = inputs.A.shape
+    columns = n + m * with_errors
     dense = worth_forming(engine, m, columns)
 
     def solve(problem: Problem, rows: Tensor) -> Solution:
-        A = _WithErrors(problem.A, nonnegative)
-        whole = problem._replace(A=A, unit=torch.cat([problem.unit, problem.size.expand(-1, A.shape[1] - n)], 1))
-        found = Search(False, nonnegative).fit(*factored(whole, rounding(whole)) if dense else (whole, rounding(whole)))
+        if with_errors:
+            unit = torch.cat([problem.unit, problem.size.expand(-1, problem.rows)], 1)
+            problem = problem._replace(A=_WithErrors(problem.A), unit=unit)
+        task = problem, rounding(problem)
+        found = Search(bounded=False, nonnegative=False).fit(*(factored(*task) if dense else task))
         return found._replace(z=found.z[:, :n])
 
-    parts = 2 if isinstance(inputs.A, OnReals) else 1  # a complex entry is wrong if either part is
-    kept = given = torch.ones_like(inputs.b.real) if inputs.weights is None else inputs.weights
-    for _ in range(_ROUNDS):
-        weights = measurement_weights(inputs._replace(weights=kept), keep_norm=False)[0]
-        depth = (m if dense else 1) * columns // n
-        found = solve_in_pieces(inputs._replace(weights=weights), solve, dense=dense, depth=depth)
-        fit = inputs.A(found.z)
-        least = torch.finfo(fit.dtype).eps ** 0.5 * norm(fit) / m**0.5  # without noise, rounding is no gross error
-        wrong = (fit - inputs.b).abs() * kept > (_GROSS * found.lam.sqrt()).maximum(least)
-        if not wrong.any():
-            break
-        kept = kept * ~wrong.unflatten(1, (-1, parts)).any(2).repeat_interleave(parts, 1)
-    return inputs._replace(weights=kept), inputs.as_given((kept != given)[:, ::parts], inputs.b_shape)
+    measured = measurement_weights(inputs._replace(weights=weights * ~left_out), keep_norm=False)[0]
+    depth = (min(m, columns) if dense else 1) * columns // n
+    found = solve_in_pieces(inputs._replace(weights=measured), solve, dense=dense, depth=depth)
+    fit = inputs.A(found.z)
+    least = torch.finfo(fit.dtype).eps ** 0.5 * norm(fit * weights) / m**0.5  # without noise, rounding is no error
+    residuals = (fit - inputs.b).abs() * weights
+    ordinary = residuals.masked_fill(weights == 0, torch.nan).nanquantile(_ORDINARY, 1, keepdim=True)
+    far = residuals > (_GROSS * found.lam.sqrt().maximum(ordinary)).maximum(least)
+    return far.unflatten(1, (-1, _parts(inputs))).any(2).repeat_interleave(_parts(inputs), 1)
+
+
+def _parts(inputs: Inputs) -> int:
+    """Rows for each entry of the caller's b: a complex entry is wrong if either part is."""
+    return 2 if isinstance(inputs.A, OnReals) else 1

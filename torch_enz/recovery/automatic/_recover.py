@@ -62,7 +62,7 @@ def recover(
         inputs = read_inputs(A, b, real=real or nonnegative)
         bounded = noise_norm is not None
         allowed = inputs.per_problem("noise_norm", noise_norm) if bounded else inputs.b.real.new_zeros(len(inputs.b), 1)
-        inputs, wrong = without_outliers(inputs, engine, nonnegative) if outliers else (inputs, None)
+        inputs, wrong = without_outliers(inputs, engine) if outliers else (inputs, None)
         weights, unexplainable = measurement_weights(inputs, keep_norm=bounded)
         bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
         method = plan(engine, *inputs.A.shape, len(inputs.b))
