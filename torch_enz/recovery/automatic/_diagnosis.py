@@ -61,8 +61,8 @@ def diagnose(problem: Problem, z: Tensor, noise: Tensor) -> Diagnosis:
     fading = (_trend(support) > _TREND) & ~(clean & (count >= _GAP_COUNT))
     noisy = problem.squared_residual(z) > _UNEXPLAINED
     crowded = (_CROWDED + _SCATTER / count.sqrt()).clamp_max(0.5)
-    # Entries that chance could give were forced in by noise_norm, and say nothing of x.
-    in_doubt = unsure | fading | noisy | (small - forced >= crowded * (count - forced))
+    # Entries that chance could give were forced in by noise_norm. They say nothing of x, and many spoil a fit.
+    in_doubt = unsure | fading | noisy | (small - forced >= crowded * (count - forced)) | (2 * forced >= count)
     return Diagnosis(error, ~unsure, clean, count + small * math.log(n), in_doubt)
 
 

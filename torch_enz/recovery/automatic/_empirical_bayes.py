@@ -17,7 +17,7 @@ from ..core._problem import Problem
 from ._scale_mixture import Moments, ScaleMixture
 
 _CALLERS_UNITS = 2.0  # β₁ unless the data object, so that a column that A barely sees gets no large entry
-_NEIGHBOURS_SAY = 0.75  # the largest β₄: at 1, neighbours can talk each other up without limit
+_NEIGHBOURS_SAY = 0.85  # the largest β₄: at 1, neighbours can talk each other up without limit
 _HEAVIEST_TAIL = 12.0  # ω, for α = 0.15: beyond it the quadrature is too coarse
 _TAIL_STEP = 0.3  # in log ω, and 1 in log s: the sites need some steps to follow
 _DAMPING = 0.1  # of the information, for a b that says nothing
@@ -27,7 +27,7 @@ _LOG_SCALES = (-60.0, 20.0)  # within float32
 class EmpiricalBayes:
     """The parameters are (β, log ω). All but β₀ have a standard normal prior around ``usual``."""
 
-    def __init__(self, problem: Problem, alpha: float, units: float, *, learn_order: bool) -> None:
+    def __init__(self, problem: Problem, alpha: float, units: float) -> None:
         """``alpha`` and ``units`` are the first α and β₁."""
         unit, n = problem.unit, problem.unit.shape[1]
         seen = unit > 0
@@ -39,7 +39,6 @@ class EmpiricalBayes:
         trends = trends - trends.mean(1, keepdim=True)
         self.covariates = torch.cat([torch.ones_like(unit)[..., None], trends, torch.zeros_like(unit)[..., None]], -1)
 
-        self.learn_order = learn_order
         self.usual = unit.new_tensor([0, _CALLERS_UNITS, 0, 0, 0, math.log(2 / alpha - 1)])
         self.firmness = unit.new_tensor([0, 1, 1, 1, 1, 1])
         self.parameters = self.usual.repeat(len(unit), 1)
@@ -62,9 +61,12 @@ class EmpiricalBayes:
     def set_neighbours(self, level: Tensor, determined: Tensor) -> None:
         self.covariates[..., -1] = level - _weighted_mean(level, determined)
 
-    def learn(self, moments: Moments, determined: Tensor) -> None:
-        """``determined`` is the share of each entry that the data decide, and not the prior."""
-        tail_score = moments.tail_score * self.learn_order
+    def learn(self, moments: Moments, determined: Tensor, order: Tensor | bool) -> None:
+        """``determined`` is the share of each entry that the data decide, and not the prior.
+
+        α is learned only where ``order`` says so.
+        """
+        tail_score = moments.tail_score * order
         scores = torch.cat([self.covariates * moments.scale_score[..., None], tail_score[..., None]], -1)
         tempered = scores / moments.scale_score.abs().clamp_min(1).sqrt()[..., None]  # or an outlier would stall it
         # The cavities widen with the prior, which the scores do not know. For a ridge this factor makes up for it.

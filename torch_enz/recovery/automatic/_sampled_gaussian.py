@@ -18,7 +18,7 @@ from ._gaussian import Cavity, Posterior, Sites
 
 _MANY = 8192  # columns from which one draw does as well as two; more than two never showed in the error
 _BLOCK = 512  # columns: enough draws to find their variance within a tenth
-_TOLERANCE = 0.05  # of the misfit; the next step starts from this one's answer
+_TOLERANCE = 0.015  # of the misfit; the next step starts from this one's answer
 
 
 class SampledPosterior:

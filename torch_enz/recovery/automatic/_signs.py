@@ -4,6 +4,8 @@ In tomography and deconvolution, knowing the sign does more than sparsity does. 
 such an A measures Σxᵢ, and ‖x‖₁ exceeds it only by the negative entries.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from ._gaussian import Cavity
 from ._scale_mixture import Moments
 
 _ONE_SIDED = 0.8  # the mean sign, weighted by energy, from which a sign prevails
-_GIANTS = 16  # so many of the largest entries weigh alike, or a few would decide for all
+_ALIKE = 0.12  # this share of the entries, the largest, weigh alike: an image's coarse wavelets must not decide for all
 _PROOF = 4.0  # standard errors, at which an entry keeps its own sign
 _RARE = 0.02  # no sign prevails if more of the proven entries than this have the other
 _PINNED = 1e-3  # what is left of the variance of an entry that is held at zero
@@ -22,7 +24,7 @@ def prevailing_sign(z: Tensor, cavity: Cavity) -> Tensor:
     """1, −1 or 0 for each problem, as (B, 1)."""
     if z.is_complex():
         return torch.zeros_like(cavity.variance[:, :1])
-    ceiling = z.abs().topk(min(z.shape[1], _GIANTS)).values[:, -1:]
+    ceiling = z.abs().topk(math.ceil(_ALIKE * z.shape[1])).values[:, -1:]
     z, proven = z.clamp(-ceiling, ceiling), _proven(cavity)
     balance = (z * z.abs()).sum(1, keepdim=True) / floored(energy(z))
     rare = (proven & (z * balance < 0)).sum(1, keepdim=True) <= _RARE * proven.sum(1, keepdim=True)
