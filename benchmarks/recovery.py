@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -141,12 +142,12 @@ def other_families(args):
 
 def speed(args):
     problem = ensemble(1 if args.quick else 20)
-    few = [part[:: 1 if args.quick else 10].to(args.device) for part in problem]
+    few = [part[:: 1 if args.quick else 2].to(args.device) for part in problem]
     solvers = {
         "recover, in a batch": (lambda: errors_of(te.recover, problem, args.device), len(problem[0])),
         "abess": (lambda: peer_errors(abess, problem), len(problem[0])),
+        "ENZRecovery": (lambda: te.ENZRecovery()(few[0][::15], few[1][::15]), len(few[0][::15])),
         "recover, alone": (lambda: [te.recover(A, b) for A, b, _ in zip(*few)], len(few[0])),
-        "ENZRecovery": (lambda: te.ENZRecovery()(*few[:2]), len(few[0])),
     }
     seconds = race({name: solve for name, (solve, _) in solvers.items()}, 1 if args.quick else 3)
     header("64 × 512", "ms a problem")
@@ -207,6 +208,27 @@ def matrix_free(args):
         print(f"\nn = {size:,}: {memory / 2**20:.0f} MiB, {seconds:.1f} s, error {found:.4f}")
 
 
+def engines(args):
+    """Sparse and compressible x, on Gaussian rows and under a kernel, at the sizes where the engines trade places."""
+    generator, names = torch.Generator().manual_seed(SEED), ("auto", "dense", "matrix-free")
+    header("s (error)", *names, "auto / the fastest that is as accurate")
+    for m, n in [(64, 256)] if args.quick else [(64, 256), (250, 500), (400, 1200), (800, 800)]:
+        A, _, sparse = make_problem(m, n, m // 10, correlation=0, dynamic_range=1, batch=1, seed=SEED)
+        if m == n:
+            A = torch.exp(-((torch.arange(n)[:, None] - torch.arange(n)).to(A.dtype) ** 2) / 2)[None]
+        compressible = (torch.randperm(n, generator=generator)[None] + 1).to(A.dtype) ** -1
+        for kind, x in {"sparse": sparse, "compressible": compressible}.items():
+            problem, errors = remeasured(A, x, generator), {}
+
+            def solve(engine, problem=problem, errors=errors):
+                errors[engine] = errors_of(partial(te.recover, engine=engine), problem, args.device)[0]
+
+            seconds = race({name: partial(solve, name) for name in names}, 1)
+            fastest = min(seconds[name] for name in names[1:] if errors[name] <= 1.1 * errors["auto"])
+            cells = (f"{seconds[name]:.2f} ({errors[name]:.3f})" for name in names)
+            row(f"{m} × {n}, {kind}", *cells, f"{seconds['auto'] / fastest:.1f}")
+
+
 def many_sides(device, count):
     A, x = make_problem(seed=SEED).A, make_problem(m=1, k=12, batch=count, seed=SEED).x
     _, b, _ = remeasured(A, x, torch.Generator().manual_seed(SEED))
@@ -231,4 +253,4 @@ def trust(args):
 warnings.simplefilter("ignore")  # hard problems make every solver warn; the errors say more
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
-    run(__doc__, parts | {"batch": large_batch, "trust": trust})
+    run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})

@@ -1,4 +1,4 @@
-"""Rebuild a photograph from some of its Fourier coefficients, as a sparse sum of wavelets."""
+"""Rebuild a photograph from some of its Fourier coefficients, as a compressible sum of wavelets."""
 
 import argparse
 
@@ -41,7 +41,7 @@ images = {
     "zero-filled": fourier.adjoint(b).real.view(side, side).numpy(),
     "recover": synthesise(result.x),
 }
-print(f"{result.reason}: {result.x.count_nonzero()} of {side**2} wavelets")
+print(f"{result.reason}: {result.kind}, of order {result.alpha:.2f}")
 
 figure, axes = plt.subplots(1, 4, figsize=(12, 3.3), layout="constrained")
 axes[0].imshow(np.fft.fftshift(mask), "gray")

@@ -23,3 +23,13 @@ def test_imports_run_one_way():
                 imports.add((parts[0], node.module.split(".")[0]))
     assert ("recovery", "penalties") in imports
     assert [(user, used) for user, used in imports if rank[used] >= rank[user]] == []
+
+
+def test_the_folders_of_recovery_share_only_the_core():
+    imports = {
+        node.module.split(".")[0]
+        for path in Path(torch_enz.__file__).parent.glob("recovery/*/*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.level == 2
+    }
+    assert imports == {"core"}

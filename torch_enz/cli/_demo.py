@@ -1,7 +1,6 @@
-"""Recover a sparse signal and denoise a photograph, with ENZ and with its rivals."""
+"""Recover spikes and a photograph, and denoise another, with ENZ and with its rivals."""
 
 import argparse
-import io
 import time
 import warnings
 from collections.abc import Callable
@@ -15,14 +14,17 @@ from .. import baselines
 from .._table import format_table
 from ..analysis import make_problem
 from ..denoising._front_door import METHODS, denoise
-from ..operators._base import seeded_normal
+from ..operators import Operator, SubsampledDCT, as_operator, compose
+from ..operators._base import Rows, seeded_normal
 from ..recovery.automatic._recover import recover
 from ..recovery.core._result import RecoveryWarning
 from ..recovery.solvers._enz_recovery import ENZRecovery
 from ._atomic import write_atomically
+from ._demo_figure import SIDE, figure
 
-_SIDE, _MARGIN = 256, 24  # of a panel, in pixels
 _K, _NOISE, _SIGMA = 20, 0.02, 0.1
+_FACE, _SAMPLED, _PIXEL_NOISE = (slice(90, 218), slice(180, 308)), 0.4, 0.01
+_Rows = list[tuple[str, str, str]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,79 +33,77 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from skimage.data import camera
-    from skimage.metrics import peak_signal_noise_ratio
 
     if arguments.output.suffix.lower() != ".png":
         raise ValueError(f"the figure must be a .png file, got {arguments.output}")
+    photograph = torch.from_numpy(camera()) / 255
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a rival's grid need not converge
+        (truth, spikes, spike_rows), (sensed, sensed_rows) = _spikes(), _sensed(photograph[_FACE])
+    denoised, denoised_rows = _denoised(photograph[60 : 60 + SIDE, 130 : 130 + SIDE])
+    print(f"Spikes: {_K} of {len(truth)} entries from 64 measurements with {_NOISE:.0%} noise.")
+    print(f"Photograph: {_SAMPLED:.0%} of the pixels, in a basis of cosines. Denoising: noise of {_SIGMA}.\n")
+    print(format_table(("method", "result", "seconds"), spike_rows + sensed_rows + denoised_rows))
+    write_atomically(arguments.output, figure(truth, spikes, sensed, denoised))
+    print(f"\nWrote {arguments.output}")
+    return 0
+
+
+def _spikes() -> tuple[Tensor, dict[str, Tensor], _Rows]:
     A, b, x = make_problem(k=_K, noise=_NOISE)
-    lams = (A.T @ b).abs().max() * torch.logspace(-1, -3, 5, device=b.device)
-
-    def best_lam(solver: Any) -> Tensor:
-        candidates = solver(lams, max_iter=3000)(A, b.expand(len(lams), -1)).x
-        return candidates[(candidates - x).norm(dim=1).argmin()]
-
     solvers: dict[str, Callable[[], Tensor]] = {
         "recover": lambda: recover(A, b).x,
         "ENZRecovery": lambda: ENZRecovery()(A, b).x,
-        "IRL1, best lam": lambda: best_lam(baselines.IRL1),
-        "FISTA, best lam": lambda: best_lam(baselines.FISTA),
-        "ISTA, best lam": lambda: best_lam(baselines.ISTA),
+        "IRL1, best lam": lambda: _in_hindsight(baselines.IRL1, as_operator(A), b, x, 3000),
+        "FISTA, best lam": lambda: _in_hindsight(baselines.FISTA, as_operator(A), b, x, 3000),
+        "ISTA, best lam": lambda: _in_hindsight(baselines.ISTA, as_operator(A), b, x, 3000),
         "IHT, true k": lambda: baselines.IHT(_K)(A, b).x,
     }
     rows, signals = [], {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of the grid need not converge
-        for name, solve in solvers.items():
-            signals[name], seconds = _timed(solve)
-            rows.append((name, f"error {(signals[name] - x).norm() / x.norm():.3f}", seconds))
+    for name, solve in solvers.items():
+        signals[name], seconds = _timed(solve)
+        rows.append((name, f"error {(signals[name] - x).norm() / x.norm():.3f}", seconds))
+    return x, signals, rows
 
-    clean = torch.from_numpy(camera()[60 : 60 + _SIDE, 130 : 130 + _SIDE]) / 255
-    images = {"clean": clean, "noisy": clean + _SIGMA * seeded_normal(clean.shape, clean)}
+
+def _sensed(clean: Tensor) -> tuple[dict[str, Tensor], _Rows]:
+    """A photograph is compressible in cosines, and not sparse."""
+    cosines = SubsampledDCT(clean.shape, torch.ones_like(clean, dtype=torch.bool))
+    seen = seeded_normal((clean.numel(),), clean, seed=1).topk(int(_SAMPLED * clean.numel())).indices
+    pixels = Rows(clean.numel(), seen, torch.ones_like(seen, dtype=clean.dtype))
+    A = compose(pixels, as_operator((cosines.adjoint, cosines.forward), cosines.shape))
+    b = pixels(clean.flatten()) + _PIXEL_NOISE * seeded_normal(seen.shape, clean)
+    solvers: dict[str, Callable[[], Tensor]] = {
+        "photograph, recover": lambda: recover(A, b).x,
+        "photograph, L1 at best lam": lambda: _in_hindsight(baselines.FISTA, A, b, cosines(clean.flatten()), 200),
+    }
+    rows, images = [], {"photograph": clean, "its sampled pixels": pixels.adjoint(b).view(clean.shape)}
+    for name, solve in solvers.items():
+        x, seconds = _timed(solve)
+        images[name] = cosines.adjoint(x).view(clean.shape)
+        rows.append((name, _psnr(images[name], clean), seconds))
+    return images, rows
+
+
+def _denoised(clean: Tensor) -> tuple[dict[str, Tensor], _Rows]:
+    rows, images = [], {"clean": clean, "noisy": clean + _SIGMA * seeded_normal(clean.shape, clean)}
     for method in METHODS:
         images[method], seconds = _timed(denoise, images["noisy"], method=method)
-        psnr = peak_signal_noise_ratio(clean.numpy(), images[method].numpy(), data_range=1)
-        rows.append((f"denoise, {method}", f"PSNR {psnr:.2f}", seconds))
+        rows.append((f"denoise, {method}", _psnr(images[method], clean), seconds))
+    return images, rows
 
-    print(f"Signal: {_K} of {len(x)} entries, {len(b)} measurements, {_NOISE:.0%} noise. Photograph: noise {_SIGMA}.\n")
-    print(format_table(("method", "result", "seconds"), rows))
-    write_atomically(arguments.output, _figure(x, signals, images))
-    print(f"\nWrote {arguments.output}")
-    return 0
+
+def _in_hindsight(solver: Any, A: Operator, b: Tensor, x: Tensor, steps: int) -> Tensor:
+    """The answer closest to x, over a grid of λ."""
+    lams = A.adjoint(b).abs().max() * torch.logspace(-1, -4, 7, device=b.device)
+    candidates = solver(lams, max_iter=steps)(A, b.expand(len(lams), -1)).x
+    return candidates[(candidates - x).norm(dim=1).argmin()]
+
+
+def _psnr(image: Tensor, clean: Tensor) -> str:
+    return f"PSNR {-10 * (image - clean).square().mean().log10():.2f}"
 
 
 def _timed(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> tuple[Tensor, str]:
     start = time.perf_counter()
     return function(*args, **kwargs), f"{time.perf_counter() - start:.2f}"
-
-
-def _figure(truth: Tensor, signals: dict[str, Tensor], images: dict[str, Tensor]) -> bytes:
-    """Drawn with Pillow, so that the demo needs no extra."""
-    from PIL import Image, ImageDraw
-
-    pitch = _SIDE + _MARGIN
-    sheet = Image.new("RGB", (len(signals) * pitch + _MARGIN, 2 * pitch + 2 * _MARGIN), "white")
-    draw = ImageDraw.Draw(sheet)
-    reach = truth.abs().max().sqrt() * 1.05
-
-    def points(signal: Tensor, left: int) -> list[tuple[float, float]]:
-        heights = (signal.sign() * signal.abs().sqrt() / reach).clamp(-1, 1).tolist()
-        return [
-            (left + i * _SIDE / len(heights), _MARGIN + (1 - h) * _SIDE / 2)
-            for i, h in enumerate(heights)
-            if abs(h) > 0.02
-        ]
-
-    for column, ((solver, signal), (method, image)) in enumerate(zip(signals.items(), images.items())):
-        left, axis = _MARGIN + column * pitch, _MARGIN + _SIDE / 2
-        draw.text((left, 4), solver, "black", font_size=15)
-        draw.line((left, axis, left + _SIDE, axis), "silver")
-        for u, v in points(truth, left):
-            draw.line((u, axis, u, v), "black")
-        for u, v in points(signal, left):
-            draw.ellipse((u - 3, v - 3, u + 3, v + 3), outline="crimson")
-        draw.text((left, pitch + _MARGIN + 4), method, "black", font_size=15)
-        sheet.paste(Image.fromarray((image.clamp(0, 1) * 255).round().byte().numpy()), (left, pitch + 2 * _MARGIN - 2))
-    draw.text((_MARGIN, pitch), "Stems: truth. Circles: estimate. Square-root scale.", "dimgray", font_size=13)
-    content = io.BytesIO()
-    sheet.save(content, "PNG")
-    return content.getvalue()
