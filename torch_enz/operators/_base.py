@@ -49,7 +49,7 @@ class Operator(ABC):
         """The maps of some problems of the batch."""
         return self
 
-    def _rows(self, index: Tensor, weights: Tensor) -> "Operator":
+    def _weighted_rows(self, index: Tensor, weights: Tensor) -> "Operator":
         """Some of the rows, each times its weight."""
         return Composition(Rows(self.shape[0], index, weights), self)
 

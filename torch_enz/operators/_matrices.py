@@ -51,7 +51,7 @@ class Dense(Operator):
     def _select(self, index: Tensor) -> Operator:
         return self if self._batch is None else Dense(self.entries[index])
 
-    def _rows(self, index: Tensor, weights: Tensor) -> Operator:
+    def _weighted_rows(self, index: Tensor, weights: Tensor) -> Operator:
         return Dense(self.entries.index_select(-2, index) * weights[:, None])
 
     def _matrix(self, like: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class Sparse(Operator):
         dtype = _common_dtype(self.coo, b)
         return self if (dtype, b.device) == (self.coo.dtype, self.coo.device) else Sparse(self.coo.to(b.device, dtype))
 
-    def _rows(self, index: Tensor, weights: Tensor) -> Operator:
+    def _weighted_rows(self, index: Tensor, weights: Tensor) -> Operator:
         return Sparse(self.coo.index_select(0, index) * weights[:, None])
 
     def _matrix(self, like: Tensor) -> Tensor:

@@ -54,10 +54,12 @@ class Penalty(nn.Module, ABC):
         return ", ".join(f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and k != "training")
 
     @abstractmethod
-    def _unit(self, vector: Vector) -> Tensor | float: ...
+    def _unit(self, vector: Vector) -> Tensor | float:
+        """What magnitudes are divided by to give z. It carries no gradient."""
 
     @abstractmethod
-    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums: ...
+    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
+        """May overwrite ``z`` where autograd is off, and may store the profile in ``out``."""
 
     @abstractmethod
     def _outcome(self, *sums: Tensor) -> Outcome: ...

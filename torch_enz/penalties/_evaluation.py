@@ -6,7 +6,7 @@ derivatives it runs on whole tensors and autograd differentiates it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from torch.autograd import forward_ad
 
 from .._numerics import in_func_transform
 from ..measures._magnitudes import Dims, direction, magnitude
+
+if TYPE_CHECKING:
+    from ._base import Penalty
 
 # This many values stay in a CPU's cache from one op to the next.
 _CHUNK = 2**19
@@ -64,26 +67,14 @@ class Outcome(NamedTuple):
     offset: Tensor | None = None
 
 
-class Formula(Protocol):
-    eps: float
-
-    def _unit(self, vector: Vector) -> Tensor | float:
-        """What magnitudes are divided by to give z. It carries no gradient."""
-
-    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
-        """May overwrite ``z`` where autograd is off, and may store the profile in ``out``."""
-
-    def _outcome(self, *sums: Tensor) -> Outcome: ...
-
-
-_Setting = tuple[Formula, Dims, Merge]
+_Setting = tuple["Penalty", Dims, Merge]
 
 
 def run_forward(
-    formula: Formula, vector: Vector, slots: Sequence[Tensor | None] = ()
+    penalty: "Penalty", vector: Vector, slots: Sequence[Tensor | None] = ()
 ) -> tuple[Outcome, Tensor | float, list[Tensor]]:
     """The outcome, the unit, and each chunk's profile, which is stored in the chunk's slot if it has one."""
-    unit = formula._unit(vector)
+    unit = penalty._unit(vector)
     tensor_sums = []
     profiles: list[Tensor] = []
     for chunks in vector.chunks:
@@ -94,22 +85,22 @@ def run_forward(
             z = magnitude(chunk, vector.eps, None if slot is None else vector.space(chunk))
             if isinstance(unit, Tensor) or unit != 1:
                 z = z / unit if torch.is_grad_enabled() else z.div_(unit)
-            sums, profile = formula._sums(z, vector.dims, slot)
+            sums, profile = penalty._sums(z, vector.dims, slot)
             chunk_sums.append(sums)
             profiles.append(profile if slot is None or profile is slot else slot.copy_(profile))
         tensor_sums.append(sums if len(chunks) == 1 else [merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
-    return formula._outcome(*[vector.merge(parts, "sum") for parts in zip(*tensor_sums)]), unit, profiles
+    return penalty._outcome(*[vector.merge(parts, "sum") for parts in zip(*tensor_sums)]), unit, profiles
 
 
-def evaluate(formula: Formula, tensors: Sequence[Tensor], dims: Dims, merge: Merge = merge_locally) -> Tensor:
+def evaluate(penalty: "Penalty", tensors: Sequence[Tensor], dims: Dims, merge: Merge = merge_locally) -> Tensor:
     """The differentiable value, with ``dims`` kept as axes of length 1."""
     if torch.compiler.is_compiling() or in_func_transform() or forward_ad._current_level >= 0:
-        return _whole(formula, dims, merge, tensors)
-    return _Tuned.apply((formula, dims, merge), *tensors)
+        return _whole(penalty, dims, merge, tensors)
+    return _Tuned.apply((penalty, dims, merge), *tensors)
 
 
-def _whole(formula: Formula, dims: Dims, merge: Merge, tensors: Sequence[Tensor]) -> Tensor:
-    return run_forward(formula, Vector([[x] for x in tensors], dims, formula.eps, merge))[0].value
+def _whole(penalty: "Penalty", dims: Dims, merge: Merge, tensors: Sequence[Tensor]) -> Tensor:
+    return run_forward(penalty, Vector([[x] for x in tensors], dims, penalty.eps, merge))[0].value
 
 
 def _chunks(x: Tensor, dims: Dims) -> Sequence[Tensor]:
@@ -130,7 +121,7 @@ def _gradient_buffer(x: Tensor) -> Tensor:
 
 def _tuned_forward(setting: _Setting, tensors: Sequence[Tensor]) -> tuple[Tensor, Any]:
     """The value, and the work that the backward pass finishes."""
-    formula, dims, merge = setting
+    penalty, dims, merge = setting
     chunked: list[Sequence[Tensor]] = []
     buffers: list[Tensor | None] = []
     slots: list[Tensor | None] = []
@@ -141,8 +132,8 @@ def _tuned_forward(setting: _Setting, tensors: Sequence[Tensor]) -> tuple[Tensor
         buffers.append(buffer)
         slots.extend((None,) if buffer is None else _chunks(buffer, dims))
     scratch = torch.empty(_CHUNK, dtype=torch.float64, device="cpu") if len(slots) > len(tensors) else None
-    vector = Vector(chunked, dims, formula.eps, merge, scratch)
-    (value, gain, offset), unit, profiles = run_forward(formula, vector, slots)
+    vector = Vector(chunked, dims, penalty.eps, merge, scratch)
+    (value, gain, offset), unit, profiles = run_forward(penalty, vector, slots)
     return value, (vector, buffers, iter(profiles), gain / unit, offset)
 
 

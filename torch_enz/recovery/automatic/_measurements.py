@@ -14,7 +14,7 @@ from ...operators._base import seeded_normal
 from ..core._inputs import Inputs
 from ..core._iteration import attainable
 
-_PROBES = 4
+_PROBES = 4  # so many that unlike rows never agree within rounding
 _TOO_FEW = 8  # rows, from which no noise level can be learned: their copies then stay, and say that there is none
 
 

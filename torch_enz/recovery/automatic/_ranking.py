@@ -23,11 +23,11 @@ from ..core._result import Solution
 from ..core._ridge import weighted_gram
 from ._gaussian import Sites, exact_posterior, matching_sites
 
-_ORDER = 0.15
+_ORDER = 0.15  # near counting, yet a large entry costs a little more than a small one
 _COST = 3.7  # of an entry of one standard error, in nats, at n = 8m
 _WEAKEST = 0.1  # the prior variance of a kept entry, beyond t² itself: it keeps the shrinkage smooth at zero
 _STEEPEST = 0.8  # the slope of an entry in doubt, which would otherwise exceed 1 and give a negative variance
-_DAMPING = 0.4
+_DAMPING = 0.4  # more is slow, and less freezes mistakes
 _FIRST_VARIANCE = 0.3  # of the entries and of the noise, in ‖b‖²/m
 _ROUNDING = 6  # machine epsilons of the Gram matrix: the least noise that Cholesky can carry
 _SWEEP = 3  # steps: one on all columns, then the rest on the likeliest

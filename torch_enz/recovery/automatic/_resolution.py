@@ -14,7 +14,7 @@ from ..core._conjugate_gradients import solve_ridge
 from ..core._problem import Problem
 from ._gaussian import Sites, exact_posterior
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # the estimate only has to place a threshold
 
 
 def resolution(problem: Problem, noise: Tensor) -> Tensor:

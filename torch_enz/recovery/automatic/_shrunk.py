@@ -33,14 +33,12 @@ _GLANCE = 1  # the independent prior looks for them sooner, before it breaks clu
 # much of the tails, so beside them α starts mild. It stays so for an x of one sign, where it would drift to spikes.
 _INDEPENDENT, _CLUSTERED = (2 / 3, 0.0), (1.5, 1.5)
 _SLACK = 0.1  # of the noise's energy: how far the estimate's prediction may be from the ridge's
-_DAMPING = 0.5
+_DAMPING = 0.5  # less oscillates on coherent columns
 _STEEPEST = 0.3  # the slope of an entry in doubt, which would otherwise exceed 1 and give a negative q
 _FIRST_NOISE = 0.1  # the share of ‖b‖² that is taken for noise at first
 _NOISE_STEP = (0.3, 10.0)  # σ² falls no faster than the prior can follow
 _FINEST_NOISE = 1e-10  # of ‖b‖²
-_SPARE_ROWS = (
-    0.01  # of the rows, and at least one, are never fitted: small entries and noise look alike to the evidence
-)
+_SPARE_ROWS = 0.01  # this share, and at least one, is never fitted: small entries and noise look alike
 
 
 class Shrunk(NamedTuple):

@@ -61,4 +61,8 @@ def _with_the_same_rows(inputs: Inputs) -> Iterator[tuple[Operator, Tensor, Tens
     patterns, groups = inputs.weights.unique(dim=0, return_inverse=True)
     for group, weights in enumerate(patterns):
         places, index = (groups == group).nonzero()[:, 0], weights.nonzero()[:, 0]
-        yield inputs.A._select(places)._rows(index, weights[index]), (inputs.b[places] * weights)[:, index], places
+        yield (
+            inputs.A._select(places)._weighted_rows(index, weights[index]),
+            (inputs.b[places] * weights)[:, index],
+            places,
+        )
