@@ -38,6 +38,8 @@ class _WithRidge(Operator):
 
 def averaged_with_ridge(problem: Problem, z: Tensor, sign: Tensor, noise: Tensor) -> Tensor:
     """z, changed in the problems where it is dense and of the ``sign`` (B, 1)."""
+    if problem.rows >= z.shape[1]:  # no rows are missing, and under a blur a plain ridge only amplifies the noise
+        return z
     dense = enz(z.abs().square(), dim=1) > _DENSE * z.shape[1]
     signed = (sign != 0) & (energy((z.real * sign).clamp_max(0)) <= _STRAY * energy(z))
     rows = (dense & signed[:, 0]).nonzero()[:, 0]
