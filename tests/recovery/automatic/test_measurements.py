@@ -50,6 +50,15 @@ def test_replicates_count_also_where_some_agree_by_chance():
     assert_close(found, torch.cat([torch.linalg.lstsq(design[:, :2], labels).solution, found.new_zeros(3)]))
 
 
+def test_copies_go_and_replicates_stay():
+    matrix, side = A.repeat(2, 1), torch.cat([b, A @ x + 0.1 * torch.randn(50)])
+    assert_close(te.recover(matrix.repeat(3, 1), side.repeat(3)).x, te.recover(matrix, side).x)
+
+
+def test_an_empty_batch_has_no_outliers():
+    assert te.recover(A, b.expand(0, 50), outliers=True).outliers.shape == (0, 50)
+
+
 def test_a_few_distinct_rows_without_noise_are_fitted_exactly():
     design = torch.eye(2).repeat(5, 1)
     assert_close(te.recover(design, design @ torch.tensor([2.0, -1.0])).x, torch.tensor([2.0, -1.0]))

@@ -15,6 +15,7 @@ from ..core._inputs import Inputs
 from ..core._iteration import attainable
 
 _PROBES = 4  # so many that unlike rows never agree within rounding
+_DISCRETE = 0.1  # the share of ties among the rows that stay, from which b takes few values
 _TOO_FEW = 8  # rows, from which no noise level can be learned: their copies then stay, and say that there is none
 
 
@@ -37,24 +38,27 @@ def measurement_weights(inputs: Inputs, *, keep_norm: bool) -> tuple[Tensor | No
     twins = prints.diff(dim=1).abs().amax(-1) < attainable(0, b) * prints[:, 1:].abs().amax(-1)
     any_twins, all_count = torch.stack([twins.any(), (weights == 1).all()]).tolist()
     if any_twins:
-        order = order.expand_as(weights)
-        merged = _merged((b / phases).gather(1, order), weights.gather(1, order), twins, keep_norm)
-        weights = weights.scatter(1, order, merged)
+        kinds = torch.nn.functional.pad((~twins).cumsum(1), (1, 0))
+        weights = _merged(b / phases, weights, kinds.scatter(1, order, kinds).expand_as(weights), keep_norm)
         all_count = bool((weights == 1).all())
     return None if all_count else weights, norm(b * given * blank)
 
 
-def _merged(values: Tensor, weights: Tensor, twins: Tensor, keep_norm: bool) -> Tensor:
-    """For sorted rows, of which ``twins`` says whether each equals the next."""
-    last, counted = weights.shape[1] - 1, weights > 0
-    group = torch.nn.functional.pad((~twins).cumsum(1), (1, 0)).expand_as(weights)
-    places = torch.arange(last + 1, device=weights.device).expand_as(weights)
-    leader = torch.full_like(group, last).scatter_reduce(1, group, places.where(counted, last), "amin").gather(1, group)
+def _merged(values: Tensor, weights: Tensor, kinds: Tensor, keep_norm: bool) -> Tensor:
+    """Keep one of the rows that are of one kind and have one value."""
+    values, kinds = values.masked_fill(weights == 0, 0), kinds.masked_fill(weights == 0, -1)
+    tolerance = attainable(0, values) * values.abs().amax(1, keepdim=True)
+    order = values.real.argsort(dim=1, stable=True)
+    order = order.gather(1, kinds.gather(1, order).argsort(dim=1, stable=True))
+    values, kinds, ordered = (part.gather(1, order) for part in (values, kinds, weights))
+    repeats, agrees = (kinds.diff(dim=1) == 0) & (kinds[:, 1:] >= 0), values.diff(dim=1).abs() <= tolerance
+    first = torch.nn.functional.pad(~(repeats & agrees), (1, 0), value=True)
+    merged = ordered * first
     if keep_norm:
-        merged = torch.zeros_like(weights).scatter_add(1, leader, weights.square()).sqrt()
-    else:
-        merged = weights * (places == leader)
-    # Where some repeats measure anew, the others agree by chance, as counts and labels do.
-    differs = (values - values.gather(1, leader)).abs() > attainable(0, values) * norm(values)
-    replicated = (differs & counted).any(1, keepdim=True)
-    return torch.where(replicated | (merged.count_nonzero(1)[:, None] <= _TOO_FEW), weights, merged)
+        leader = (torch.arange(first.shape[1], device=first.device) * first).cummax(1).values
+        merged = torch.zeros_like(ordered).scatter_add(1, leader, ordered.square()).sqrt()
+    # Where b takes few values, as counts and labels do, and some repeats measure anew, the others agree by chance.
+    left = merged.count_nonzero(1)[:, None]
+    ties = (values.abs().masked_fill(merged == 0, torch.nan).sort(dim=1).values.diff(dim=1) == 0).sum(1, keepdim=True)
+    by_chance = (repeats & ~agrees).any(1, keepdim=True) & (ties > _DISCRETE * left)
+    return torch.where(by_chance | (left <= _TOO_FEW), weights, merged.scatter(1, order, merged))

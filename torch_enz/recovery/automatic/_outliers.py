@@ -43,7 +43,7 @@ def without_outliers(inputs: Inputs, engine: str) -> tuple[Inputs, Tensor]:
     """The inputs with the gross errors masked, and where those are, in the shape of the caller's b."""
     given = torch.ones_like(inputs.b.real) if inputs.weights is None else inputs.weights
     wrong = torch.zeros_like(given, dtype=torch.bool)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if len(given) else 0):
         suspects = _standing_out(inputs, given, wrong, engine, with_errors=True)
         if not (suspects & ~wrong).any():
             break
