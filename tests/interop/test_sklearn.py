@@ -95,3 +95,8 @@ def test_a_line_is_fitted_exactly():
 def test_what_cannot_be_used_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         ENZRegressor().fit(*arguments)
+
+
+def test_a_noise_norm_for_too_many_targets_is_named():
+    with pytest.raises(ValueError, match=r"noise_norm must be a number or have shape \(2,\)"):
+        ENZRegressor(noise_norm=[1, 2, 3]).fit(X, Y)

@@ -131,6 +131,8 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         design = scipy.sparse.hstack([X, ones]) if scipy.sparse.issparse(X) else np.hstack([X - X[0], ones])
         inputs = read_inputs(design, targets - np.median(targets, 1, keepdims=True), real=True)
         inputs, wrong = inputs._replace(weights=torch.from_numpy(roots)), torch.zeros_like(inputs.b, dtype=torch.bool)
+        if self.noise_norm is not None:  # checked here, for all the targets: they may be solved in groups
+            inputs.per_problem("noise_norm", self.noise_norm)
         if self.outliers:
             inputs, wrong = without_outliers(inputs, "auto")
         merged = measurement_weights(inputs, keep_norm=True)[0]
