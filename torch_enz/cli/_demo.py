@@ -101,7 +101,9 @@ def _in_hindsight(solver: Any, A: Operator, b: Tensor, x: Tensor, steps: int) ->
 
 
 def _psnr(image: Tensor, clean: Tensor) -> str:
-    return f"PSNR {-10 * (image - clean).square().mean().log10():.2f}"
+    from skimage.metrics import peak_signal_noise_ratio
+
+    return f"PSNR {peak_signal_noise_ratio(clean.numpy(), image.numpy(), data_range=1):.2f}"
 
 
 def _timed(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> tuple[Tensor, str]:

@@ -33,14 +33,6 @@ _DENSE, _HANDFUL = 0.4, 8  # x is not sparse if its energy fills this share of t
 _ALL_RESOLVED = 0.9  # of n: x then need not be sparse
 
 
-class Estimate(NamedTuple):
-    z: Tensor
-    variance: Tensor  # (B, n)
-    alpha: Tensor  # (B, 1), as the rest
-    noise: Tensor
-    predicted_error: Tensor
-
-
 class Choice(NamedTuple):
     """The candidates for a batch of problems. ``resolved`` is the resolution, (B, 1)."""
 
@@ -54,14 +46,14 @@ class Choice(NamedTuple):
     def needs_clusters(self) -> Tensor:
         """Where there are any, unless the independent prior confirms a sparse fit that is sure or has few spikes."""
         few = ~self._many_spikes() & (self.independent.alpha < _COUNTING) & (self.diagnosis.error < _GUESS)
-        confirmed = self.is_sparse(Estimate(*self.independent[:5])) & (self.diagnosis.placed | few)
+        confirmed = self.is_sparse(self.independent) & (self.diagnosis.placed | few)
         return self.independent.clustered & ~confirmed
 
-    def shrunk(self) -> Estimate:
+    def shrunk(self) -> Shrunk:
         """One of the two shrunk estimates, or their mean where they agree."""
         one, other = self.independent, self.clustered
         if other is None:
-            return Estimate(*one[:5])
+            return one
         ratio, counting = other.predicted_error / one.predicted_error, one.alpha < _COUNTING
         strained = self._many_spikes() | (one.degrees > _MANY_DEGREES * self.resolved)
         strained = (strained & ~(counting & (ratio > _FAR_WORSE))) | (self.diagnosis.error > _GUESS)
@@ -69,9 +61,10 @@ class Choice(NamedTuple):
         weight = torch.where(agree, 0.5, strained.to(ratio.dtype))
         weight = weight.masked_fill(self.problem.rows * ratio.log() < -_BETTER, 1)
         weight = weight.where(other.clustered & self.needs_clusters(), 0)
-        return Estimate(*(torch.where(weight > 0, a + (b - a) * weight, a) for a, b in zip(one[:5], other)))
+        mixed = (torch.where(weight > 0, a + (b - a) * weight, a) for a, b in zip(one[:-1], other))
+        return Shrunk._make([*mixed, one.clustered])
 
-    def is_sparse(self, shrunk: Estimate) -> Tensor:
+    def is_sparse(self, shrunk: Shrunk) -> Tensor:
         """Whether the sparse fit says what the posterior says, or is surely placed and predicts as well."""
         rows, distance = self.problem.rows, self._energy(self.fit - shrunk.z)
         few = count_of(self.fit) <= _FEW_SPIKES * self.resolved  # these pass for giants, and leave α unlearned
@@ -83,7 +76,7 @@ class Choice(NamedTuple):
         as_good = predicted <= torch.where(self.diagnosis.clean, _AS_GOOD, 1) * shrunk.predicted_error
         return agreed | (self.diagnosis.placed & as_good)
 
-    def verdict(self, shrunk: Estimate, z: Tensor, sparse: Tensor) -> Tensor:
+    def verdict(self, shrunk: Shrunk, z: Tensor, sparse: Tensor) -> Tensor:
         """The status of the answers z, of which ``sparse`` marks the sparse fits."""
         n, variance = z.shape[1], self._total(shrunk.variance)
         error = (variance + self._energy(z - shrunk.z)) / (variance + self._energy(shrunk.z))  # NaN for A = 0

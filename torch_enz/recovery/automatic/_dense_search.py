@@ -11,7 +11,7 @@ from ._description_length import DescriptionLength
 from ._nested_fits import best_fit
 from ._ranking import Ranking
 
-_POLISHES = 6  # each finds about two more decades of x
+_POLISHES = 6  # a cap: the refits end sooner once the support stands still
 _FINE_RESIDUAL = 1e-5  # times √m, of ‖b‖²: a fit this close may have been held back by float32
 _FINE_BOUND = 1e-3  # of ‖b‖: likewise
 

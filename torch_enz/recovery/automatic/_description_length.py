@@ -54,12 +54,6 @@ class DescriptionLength:
     def length_of(self, z: Tensor, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return self.length(squared_residual, count_of(z), z.abs().square()[:, None], bound)
 
-    def variance_of(self, problem: Problem, z: Tensor, bound: Tensor) -> Tensor:
-        return self.variance(problem.squared_residual(z), count_of(z), bound)
-
-    def identifiable_of(self, problem: Problem, z: Tensor, bound: Tensor) -> Tensor:
-        return self.identifiable(problem.squared_residual(z), count_of(z), bound)
-
     def within(self, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return squared_residual <= bound.square()
 
