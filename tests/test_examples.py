@@ -37,13 +37,18 @@ def run(monkeypatch, tmp_path, capsys):
         *(f"paper/{name} --quick" for name in ("success_rate", "denoising_table")),
         "spike_deconvolution",
         "fourier_imaging --side 32",
-        "sparse_autoencoder --steps 5",
+        "sparse_autoencoder --steps 5 --counts 8",
     ],
 )
 def test_draws_its_figure(run, tmp_path, command):
     run(*command.split())
     (figure,) = tmp_path.glob("*.png")
     assert Image.open(figure).convert("L").getextrema()[0] < 100
+
+
+def test_mixture_of_experts_holds_its_count(run):
+    reached = run("mixture_of_experts", 3, "--steps", 600).splitlines()[-1].split()[3]
+    assert float(reached) == pytest.approx(3, rel=0.05)
 
 
 def write_corpus(folder, encoding):

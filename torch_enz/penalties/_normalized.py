@@ -54,8 +54,8 @@ class RenyiPenalty(Penalty):
 class ENZPenalty(RenyiPenalty):
     """The Shannon ENZ, exp(−Σ πᵢ ln πᵢ) with π = |x| / ‖x‖₁.
 
-    It suits activations and other tensors whose size the task fixes. On weights, use :class:`ModelPenalty`:
-    a scale-free loss also falls when a few entries inflate.
+    It suits tensors whose sum is fixed, such as probabilities: a scale-free loss also falls when a few entries
+    inflate. On weights use :class:`ModelPenalty`, and on activations :class:`TargetPenalty`.
 
     Args:
         log: Give the entropy in bits in place of the count.
