@@ -1,11 +1,10 @@
-"""Sparsifier against L1, Hoyer-Square and gradual magnitude pruning on Fashion-MNIST, and what it costs."""
+"""Sparsifier and ModelPenalty against their rivals on Fashion-MNIST, and what they cost."""
 
 import copy
-import gzip
 import statistics
-from pathlib import Path
+from functools import partial
 
-import numpy as np
+import fashion
 import torch
 from common import header, race, row, run
 from torch import nn
@@ -13,7 +12,7 @@ from torch.nn.functional import cross_entropy
 
 import torch_enz as te
 
-BATCH, SPARSITIES, SEEDS, TUNING_SEED = 128, (0.95, 0.98, 0.99), (0, 1, 2), 100
+BATCH, SPARSITIES, SEEDS, TUNING_SEED = 128, (0.99, 0.995), (0, 1, 2), 100
 
 
 def lenet():
@@ -30,8 +29,8 @@ def convnet():
 
 
 OPTIMIZERS = {
-    "Adam": lambda parameters: torch.optim.Adam(parameters, 3e-3, fused=True),
-    "AdamW": lambda parameters: torch.optim.AdamW(parameters, 3e-3, weight_decay=0.01, fused=True),
+    "Adam": lambda parameters: torch.optim.Adam(parameters, 1e-2, fused=True),
+    "slower Adam": lambda parameters: torch.optim.Adam(parameters, 2e-3, fused=True),
     "SGD": lambda parameters: torch.optim.SGD(parameters, 0.05, momentum=0.9, weight_decay=5e-4, fused=True),
 }
 
@@ -39,20 +38,12 @@ OPTIMIZERS = {
 class Task:
     """Data, network and optimizer. Every phase of training has its own cosine decay."""
 
-    def __init__(self, args, network=lenet, optimizer="Adam", epochs=17):
-        def read(name, offset):
-            content = gzip.decompress((args.data / f"{name}-ubyte.gz").read_bytes())
-            return torch.tensor(np.frombuffer(content, np.uint8, offset=offset), device=args.device)
-
-        def load(split):
-            images = read(f"{split}-images-idx3", 16).view(-1, 1, 28, 28)
-            return (images / 255 - 0.286) / 0.353, read(f"{split}-labels-idx1", 8).long()
-
+    def __init__(self, args, network=lenet, optimizer="Adam", epochs=8):
         torch.set_flush_denormal(True)  # dead units fill Adam's state with slow subnormal numbers
-        images, labels = load("train")
+        images, labels = fashion.load(args, "train")
         size = BATCH if args.quick else 50_000
         self.training, self.validation = (images[:size], labels[:size]), (images[50_000:], labels[50_000:])
-        self.test = load("t10k")
+        self.test = fashion.load(args, "t10k")
         self.network, self.optimizer, self.epochs, self.device = network, optimizer, epochs, args.device
         self.steps_per_epoch = size // BATCH
         self.steps = epochs * self.steps_per_epoch
@@ -61,7 +52,7 @@ class Task:
         torch.manual_seed(seed)
         return self.network().to(self.device)
 
-    def train(self, model, epochs, penalty=lambda step: 0, after=lambda step: None):
+    def train(self, model, epochs, penalty=lambda step: 0, after=lambda step: None, before=lambda: None):
         optimizer = OPTIMIZERS[self.optimizer](model.parameters())
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * self.steps_per_epoch)
         images, labels = self.training
@@ -69,7 +60,8 @@ class Task:
         model.train()
         for step, batch in enumerate(batches, 1):
             optimizer.zero_grad()
-            (cross_entropy(model(images[batch]), labels[batch]) + penalty(step)).backward()
+            (cross_entropy(model(images.index_select(0, batch)), labels[batch]) + penalty(step)).backward()
+            before()
             optimizer.step()
             schedule.step()
             after(step)
@@ -78,7 +70,12 @@ class Task:
 
 @torch.no_grad()
 def accuracy(model, data):
-    return 100 * (model.eval()(data[0]).argmax(1) == data[1]).float().mean().item()
+    return 100 * (torch.cat([model.eval()(x) for x in data[0].split(500)]).argmax(1) == data[1]).float().mean().item()
+
+
+def quantile(sizes, share):
+    sizes = torch.cat([size.flatten() for size in sizes])
+    return sizes.kthvalue(max(1, round(share * len(sizes)))).values
 
 
 class MagnitudeMask:
@@ -87,8 +84,7 @@ class MagnitudeMask:
         self.masks = []
 
     def prune(self, sparsity):
-        magnitudes = torch.cat([w.flatten() for w in self.weights]).abs()
-        threshold = magnitudes.kthvalue(max(1, round(sparsity * len(magnitudes)))).values
+        threshold = quantile([w.abs() for w in self.weights], sparsity)
         self.masks = [(w.abs() > threshold).float() for w in self.weights]
         self.hold()
 
@@ -97,43 +93,59 @@ class MagnitudeMask:
             weight.mul_(mask)
 
 
-def penalised(task, penalty, strength, seed):
-    """4 plain epochs and 10 with the penalty."""
+def one_shot(task, sparsity, seed, penalty, strength):
+    """Six epochs with the loss term, one pruning by magnitude, and two epochs without."""
     model = task.model(seed)
-    term, start = te.ModelPenalty(model, penalty), 4 * task.steps_per_epoch
-    return task.train(model, task.epochs - 3, lambda step: strength * term() if step > start else 0)
-
-
-def fine_tuned(task, model, sparsity):
-    model = copy.deepcopy(model)
-    mask = MagnitudeMask(model)
+    term = te.ModelPenalty(model, penalty)
+    mask = MagnitudeMask(task.train(model, task.epochs - 2, lambda step: strength * term()))
     mask.prune(sparsity)
-    return task.train(model, 3, after=mask.hold)
+    return task.train(model, 2, after=mask.hold)
 
 
-def one_shot(penalty):
-    def method(task, strength, sparsities, seed):
-        model = penalised(task, penalty, strength, seed)
-        return {sparsity: fine_tuned(task, model, sparsity) for sparsity in sparsities}
-
-    return method
+def cubic(step, steps, end, sparsity):
+    """Zhu and Gupta's schedule, which ends at a share ``end`` of the run."""
+    return sparsity * (1 - max(1 - step / (end * steps), 0) ** 3)
 
 
-def gradual(task, end, sparsities, seed):
-    """Zhu and Gupta's cubic schedule with one threshold for all layers, ending at a share ``end`` of the run."""
+def gradual(task, sparsity, seed, end):
+    """Magnitude pruning with one threshold for all layers. At the others' learning rate it all but empties one."""
+    task = copy.copy(task)
+    task.optimizer = "slower Adam"
+    model = task.model(seed)
+    mask = MagnitudeMask(model)
 
-    def at(sparsity):
-        model = task.model(seed)
-        mask, first, last = MagnitudeMask(model), int(0.05 * task.steps), int(end * task.steps)
+    def after(step):
+        mask.hold()
+        if (step % 20 == 0 and step < end * task.steps + 20) or step == task.steps:
+            mask.prune(cubic(step, task.steps, end, sparsity))
 
-        def after(step):
-            mask.hold()
-            if step == last or (first < step < last and step % 20 == 0):
-                mask.prune(sparsity * (1 - ((last - step) / (last - first)) ** 3))
+    return task.train(model, task.epochs, after=after)
 
-        return task.train(model, task.epochs, after=after)
 
-    return {sparsity: at(sparsity) for sparsity in sparsities}
+def straight_through(task, sparsity, seed, end, pace):
+    """Feather: the model uses sign(w)·(|w|³ − T³)₊^⅓, and the optimizer trains w, at ``pace`` where it is pruned."""
+    model = task.model(seed)
+    weights = MagnitudeMask(model).weights
+    dense, paces, threshold = [w.clone() for w in weights], [1.0] * len(weights), torch.zeros(())
+
+    def before():
+        for weight, whole in zip(weights, dense):
+            weight.copy_(whole)
+
+    def after(step):
+        nonlocal threshold
+        for weight, whole, share in zip(weights, dense, paces):
+            whole.lerp_(weight, share)
+        sizes = [whole.abs() for whole in dense]
+        if step % 5 == 0 or step == task.steps:
+            threshold = quantile(sizes, cubic(step, task.steps, end, sparsity))
+        for index, (weight, whole, size) in enumerate(zip(weights, dense, sizes)):
+            live = (size - threshold).sign_().clamp_min_(0)
+            root = size.pow_(3).sub_(threshold**3).clamp_min_(1e-30).log_().div_(3).exp_()
+            weight.copy_(root.mul_(live).copysign_(whole))
+            paces[index] = live.clamp_min_(pace)
+
+    return task.train(model, task.epochs, after=after, before=before)
 
 
 def sparsified(task, sparsity, seed, with_penalty=True):
@@ -143,75 +155,57 @@ def sparsified(task, sparsity, seed, with_penalty=True):
     return task.train(model, task.epochs, lambda step: penalty(), lambda step: sparsifier.step())
 
 
-RIVALS = {
-    "L1": (one_shot(te.L1Penalty()), (3e-5, 1e-4, 3e-4, 1e-3)),
-    # Over all weights at once: layer by layer it misleads the shared threshold, and fails at 99%.
-    "Hoyer-Square": (one_shot(te.RenyiPenalty(2.0)), (3e-5, 1e-4, 3e-4, 1e-3)),
-    "gradual magnitude pruning": (gradual, (0.3, 0.5, 0.75)),
-}
-
-
-def summary(task, models):
-    scores = [accuracy(model, task.test) for model in models]
+def summary(task, method, sparsity):
+    scores = [accuracy(method(task, sparsity, seed), task.test) for seed in SEEDS]
     return f"{statistics.mean(scores):.2f} ± {statistics.stdev(scores):.2f}"
 
 
-def tuned(task, method, grid):
-    """For each sparsity, the test accuracy at the setting that was best on the validation split."""
-    trials = {setting: method(task, setting, SPARSITIES, TUNING_SEED) for setting in grid}
-    best = {s: max(grid, key=lambda g, s=s: accuracy(trials[g][s], task.validation)) for s in SPARSITIES}
-    runs = {
-        setting: [method(task, setting, [s for s in best if best[s] == setting], seed) for seed in SEEDS]
-        for setting in set(best.values())
-    }
-    return [f"{summary(task, [run[s] for run in runs[best[s]]])} ({best[s]:g})" for s in SPARSITIES]
+def tuned(task, method, grid, sparsity):
+    """The setting that is best on the validation split."""
+    scores = [accuracy(method(task, sparsity, TUNING_SEED, **setting), task.validation) for setting in grid]
+    print("    validation:", ", ".join(f"{setting}: {score:.2f}" for setting, score in zip(grid, scores)), flush=True)
+    return grid[scores.index(max(scores))]
 
 
-def against_rivals(args):
+RIVALS = {
+    "straight-through": (straight_through, [{"end": e, "pace": p} for e, p in ((0.3, 0.5), (0.5, 0.5), (0.5, 1))]),
+    "gradual magnitude pruning": (gradual, [{"end": end} for end in (0.5, 0.75)]),
+}
+
+
+def against_rivals(network, optimizer, epochs, sparsities, rivals, args):
+    task = Task(args, network, optimizer, epochs)
+    header("test accuracy, %", *(f"{s:.1%}" for s in sparsities))
+    row("Sparsifier", *(summary(task, sparsified, s) for s in sparsities))
+    for name in rivals:
+        method, grid = RIVALS[name]
+        setting = tuned(task, method, grid, sparsities[-1])
+        row(f"{name} {setting}", *(summary(task, partial(method, **setting), s) for s in sparsities))
+    row(
+        "Sparsifier without its penalty",
+        *(summary(task, partial(sparsified, with_penalty=False), s) for s in sparsities),
+    )
+    print("\nDense:", f"{accuracy(task.train(task.model(0), task.epochs), task.test):.2f}")
+
+
+def loss_terms(args):
+    """Each term gets four strengths, a factor of 2 apart, around its best."""
+    task, sparsity = Task(args), SPARSITIES[-1]
+    header("loss term", "strength", f"test accuracy at {sparsity:.1%}")
+    for name, penalty, least in (("ModelPenalty's default", None, 5e-5), ("L1", te.L1Penalty(), 1e-4)):
+        method = partial(one_shot, penalty=penalty)
+        setting = tuned(task, method, [{"strength": least * 2**i} for i in range(4)], sparsity)
+        row(name, setting["strength"], summary(task, partial(method, **setting), sparsity))
+
+
+def scale_free_terms(args):
+    """What the gradient through ‖w‖₁ does: the second row is the first without it."""
     task = Task(args)
-    header("test accuracy, % (setting)", *(f"{s:.0%}" for s in SPARSITIES))
-    for name, with_penalty in (("Sparsifier", True), ("Sparsifier without its penalty", False)):
-        chosen = SPARSITIES if with_penalty else SPARSITIES[-1:]
-        cells = {s: summary(task, [sparsified(task, s, seed, with_penalty) for seed in SEEDS]) for s in chosen}
-        row(name, *(cells.get(s, "") for s in SPARSITIES))
-    for name, (method, grid) in RIVALS.items():
-        row(name, *tuned(task, method, grid))
-    print("\nDense:", summary(task, [task.train(task.model(seed), task.epochs) for seed in SEEDS]))
-
-
-def convolutional(args):
-    header("test accuracy, %", "dense", "Sparsifier, 98%", "gradual magnitude pruning, 98%")
-    for optimizer in ("SGD", "AdamW"):
-        task = Task(args, convnet, optimizer, epochs=6)
-        trials = [gradual(task, end, [0.98], 0)[0.98] for end in (0.5, 0.75)]
-        rival = max(trials, key=lambda model, task=task: accuracy(model, task.validation))
-        models = task.train(task.model(0), task.epochs), sparsified(task, 0.98, 0), rival
-        row(optimizer, *(f"{accuracy(model, task.test):.2f}" for model in models))
-
-
-def penalty_choice(args):
-    """What each form of the entropy does to the weights before they are pruned."""
-    task = Task(args)
-    header("penalty", "strength", "largest weight", "share of ‖w‖₁ in 100 weights", "ENZ", "validation at 99%")
-    for name, penalty, strengths in (
-        ("ENZPenalty(log=True)", te.ENZPenalty(log=True), (0.02, 0.2)),
-        ("the same entropy, no gradient through ‖w‖₁", te.UnnormalizedEntropyPenalty("l1"), (0.02,)),
-        ("ENZPenalty()", te.ENZPenalty(), (3e-6, 3e-5)),
-        ("default", None, (1e-5, 3e-5)),
-    ):
-        for strength in strengths:
-            model = penalised(task, penalty, strength, TUNING_SEED)
-            weights = torch.cat([w.flatten() for w in MagnitudeMask(model).weights]).abs()
-            share = weights.topk(100).values.sum() / weights.sum()
-            score = accuracy(fine_tuned(task, model, 0.99), task.validation)
-            row(
-                name,
-                strength,
-                f"{weights.max():.1f}",
-                f"{share:.0%}",
-                f"{te.enz(weights):.0f}",
-                f"{score:.2f}",
-            )
+    header("loss term, at 0.02", "largest weight", "validation accuracy at 99%")
+    for penalty in (te.ENZPenalty(log=True), te.UnnormalizedEntropyPenalty("l1")):
+        model = one_shot(task, 0.99, TUNING_SEED, penalty, 0.02)
+        largest = max(w.abs().max() for w in MagnitudeMask(model).weights)
+        row(type(penalty).__name__, f"{largest:.1f}", f"{accuracy(model, task.validation):.1f}")
 
 
 def cost(args):
@@ -237,8 +231,11 @@ def cost(args):
         cross_entropy(model(images), labels).backward()
         optimizer.step()
 
+    for _ in range(0 if args.quick else 40):  # into the ramp
+        sparsifier.step()
+
     def added_work():  # timed apart, since it is smaller than the scatter of a step's time
-        for _ in range(20):  # one whole cycle, with its pruning
+        for _ in range(20):  # two prunings, on average
             sparsifier.penalty().backward()
             sparsifier.step()
 
@@ -247,11 +244,13 @@ def cost(args):
     print(f"\nSparsifier adds {added * 1e3:.0f} ms to a step of {step * 1e3:.0f} ms: {added / step:.1%}")
 
 
-def add_arguments(parser):
-    default = "/usr/share/datasets/fashion-mnist"
-    parser.add_argument("--data", type=Path, default=default, help="the folder of the four .gz files")
-
-
 if __name__ == "__main__":
-    parts = {"lenet": against_rivals, "conv": convolutional, "choice": penalty_choice, "cost": cost}
-    run(__doc__, parts, add_arguments)
+    parts = {
+        "lenet": partial(against_rivals, lenet, "Adam", 8, SPARSITIES, RIVALS),
+        "conv": partial(against_rivals, convnet, "Adam", 4, SPARSITIES, ["straight-through"]),
+        "conv-sgd": partial(against_rivals, convnet, "SGD", 4, SPARSITIES[-1:], ["straight-through"]),
+        "terms": loss_terms,
+        "scale-free": scale_free_terms,
+        "cost": cost,
+    }
+    run(__doc__, parts, fashion.add_arguments)

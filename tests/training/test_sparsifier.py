@@ -25,7 +25,6 @@ def test_ends_plain_at_the_exact_share(make, sparsity, steps, device):
         values = flat(weights(run.train(more).model))
         assert (values == 0).sum() == round(sparsity * len(values))
     assert all(w.any() for w in weights(run.model))
-    assert not any(p._post_accumulate_grad_hooks for p in run.model.parameters())
     make()[0].load_state_dict(copy.deepcopy(run.model).state_dict())
 
 
@@ -78,10 +77,42 @@ def test_format_1_opens_whole():
         "strength": torch.tensor(0.25),
         "scale": torch.tensor(2.0),
         "observations": torch.tensor(3.0),
-        "pruned.weight": torch.tensor([[True, False]]),
-        "gradient_square.weight": torch.tensor([[0.5, 4.0]]),
+        "pruned.weight": torch.tensor([[True, False, False, False]]),
+        "gradient_square.weight": torch.tensor([[0.5, 4.0, 1.0, 1.0]]),
+        "pruned.scale": torch.zeros(1, 1, 1, dtype=torch.bool),  # no weight any more
+        "gradient_square.scale": torch.ones(1, 1, 1),
     }
-    state = {"format_version": 1, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "step": 51}
+    state = {"format_version": 1, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "tensors": tensors}
+    model = nn.Linear(4, 1)
+    model.scale = nn.Parameter(torch.ones(1, 1, 1))
+    for step, zeros in ((10, [0, 3]), (82, [0, 3]), (85, [0])):
+        model.weight.data = torch.tensor([[0.0, 1.0, -1.0, 0.5]])
+        sparsifier = te.Sparsifier(model, 0.5, 100)
+        sparsifier.load_state_dict({**state, "step": step})
+        stored = sparsifier.state_dict()
+        assert (stored["format_version"], stored["step"]) == (2, step)
+        square = stored["tensors"]["gradient_ratio.weight"] * stored["tensors"]["gradient_square.weight"]
+        assert_close(square, tensors["gradient_square.weight"])
+        if step < 85:
+            before = 0.25 * te.UnnormalizedEntropyPenalty(2.0)(model.weight)
+            assert_close(*(torch.autograd.grad(value, model.weight) for value in (sparsifier.penalty(), before)))
+        for _ in range(step, 100):
+            sparsifier.step()
+        assert (model.weight[0] == 0).nonzero().flatten().tolist() == zeros
+
+
+def test_format_2_opens_whole():
+    """The stored format, written out. It must load in every later release."""
+    tensors = {
+        "pruned.weight": torch.tensor([[True, False]]),
+        "pull.weight": torch.tensor([[0.0, 0.25]]),
+        "gradient_square.weight": torch.tensor(3.0),
+        "gradient_ratio.weight": torch.tensor([[0.5, 4.0]]),
+        "reserve.weight": torch.tensor([[0.125, 0.5]]),
+        "threshold.weight": torch.tensor([[0.125, 0.25]]),
+    }
+    state = {"format_version": 2, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "step": 51}
+    state |= {"initial_sparsity": 0.25, "settled": False}
     model = nn.Linear(2, 1)
     nn.init.constant_(model.weight, 2)
     sparsifier = te.Sparsifier(model, 0.5, 100)
@@ -89,8 +120,13 @@ def test_format_1_opens_whole():
     stored = sparsifier.state_dict()
     assert_close(stored.pop("tensors"), tensors)
     assert stored == state and sparsifier.penalty() == 0.5
-    sparsifier.step()
-    assert model.weight.tolist() == [[0, 2]]
+
+
+def test_one_pruning_leaves_the_survivors_as_they_were():
+    model = nn.Linear(10, 10)
+    before = model.weight.detach().clone()
+    te.Sparsifier(model, 0.5, 1).step()
+    assert_close(model.weight, before * (before.abs() > before.abs().median()))
 
 
 def test_a_state_that_does_not_fit_changes_nothing():
@@ -99,7 +135,7 @@ def test_a_state_that_does_not_fit_changes_nothing():
     other = Run(convolutional).train(9).sparsifier.state_dict()
     misshapen = {**other, "tensors": {**other["tensors"], "pruned.5.weight": torch.ones(1)}}
     cases = {
-        "format_version=2": {**other, "format_version": 2},
+        "format_version=3": {**other, "format_version": 3},
         "steps=7": {**other, "steps": 7},
         "shape": misshapen,
     }
@@ -139,7 +175,7 @@ def test_other_loops_make_the_same_update(make, loop):
 
 
 def test_an_overflowed_step_is_not_learnt_from(make):
-    run = Run(make).train(3)
+    run = Run(make, steps=10).train(3)
     before = run.sparsifier.state_dict()["tensors"]
     weights(run.model)[0].grad.fill_(torch.inf)
     run.sparsifier.step()

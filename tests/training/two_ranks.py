@@ -80,6 +80,21 @@ def check_ties(wrap):
     assert (flat([whole(w) for w in weights(model)]) == 0).sum() == 75
 
 
+def check_target(wrap):
+    """Ranks with different data steer as one process that sees it all."""
+    single, model, inputs = pair(wrap)
+    strengths = []
+    for network, x in ((model, inputs[dist.get_rank()]), (single, inputs)):
+        target = te.TargetPenalty(2, 50, alpha=1, dim=-2)
+        for _ in range(3):
+            y = network(x)
+            (y.square().mean() + target(y)).backward()
+            target.step()
+        strengths.append(target.strength)
+    assert strengths[0] != 0
+    assert_close(*strengths, rtol=1e-3, atol=0)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=90), 2, int(sys.argv[1]))
@@ -90,6 +105,7 @@ if __name__ == "__main__":
     for case in ((0.8, "unstructured", 150), (0.5, "2:4", 90), (0.5, "channel", 96)):
         check_sparsifier(wrap, *case)
     check_ties(wrap)
+    check_target(wrap)
     dist.barrier()
     dist.destroy_process_group()
     print("all checks ran")

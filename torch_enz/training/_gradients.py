@@ -1,50 +1,73 @@
-"""A running mean of each weight's squared gradient."""
+"""Hooks on the weights' gradients: they keep them for ``Sparsifier.step``, and clear those that serve nothing."""
 
+import weakref
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..measures._magnitudes import as_float
-from ._shards import Layout, local
-
-_FORGETTING = 0.05
+from ._shards import local
 
 
-def _hold(held: dict[int, Tensor | None], index: int, parameter: Tensor) -> None:
-    held[index] = parameter.grad
+class _Tap:
+    """What one hook knows. It refers to no parameter, so that the hooks can go when their owner does."""
+
+    def __init__(self) -> None:
+        self.blocked: Tensor | None = None
+        self.keep = False
+        self.gradient: Tensor | None = None
 
 
-class GradientMoments:
+@torch.no_grad()
+def _on_gradient(tap: _Tap, parameter: Any) -> None:
+    gradient = parameter.grad
+    if tap.keep:  # many loops call zero_grad before our step
+        tap.gradient = gradient
+    if tap.blocked is not None and gradient is not None and not gradient.is_sparse:
+        # Only while it is zero: the caller may since have loaded other weights.
+        local(gradient).masked_fill_(local(parameter).logical_not().logical_and_(tap.blocked), 0)
+
+
+def _remove(handles: list[Any]) -> None:
+    for handle in handles:
+        handle.remove()
+
+
+class GradientTaps:
     def __init__(self, parameters: Sequence[nn.Parameter]) -> None:
-        self.parameters = parameters
-        self.squares = [torch.zeros_like(p, dtype=torch.float32) for p in parameters]
-        self.observations = local(self.squares[0]).new_zeros(())
-        self._held: dict[int, Tensor | None] = {}
-        self._hooks: list[torch.utils.hooks.RemovableHandle] = []
+        self._parameters = parameters
+        self._taps = [_Tap() for _ in parameters]
+        self._attach()
 
-    def watch(self, active: bool) -> None:
-        """While active, keep a reference to each gradient: many loops call ``zero_grad`` before our step."""
-        self._held.clear()
-        while self._hooks and not active:
-            self._hooks.pop().remove()
-        if active and not self._hooks:
-            self._hooks = [
-                parameter.register_post_accumulate_grad_hook(partial(_hold, self._held, index))
-                for index, parameter in enumerate(self.parameters)
-                if parameter.requires_grad
-            ]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of a parameter has no hooks."""
+        vars(self).update(state)
+        self._attach()
 
-    def update(self) -> None:
-        """Take in the current gradients, unless one has overflowed, as they do under ``GradScaler``."""
-        gradients = []
-        for index, (parameter, mean) in enumerate(zip(self.parameters, self.squares)):
-            gradient = self._held.get(index) if parameter.grad is None else parameter.grad
-            gradients.append(torch.zeros_like(local(mean)) if gradient is None else local(gradient).to_dense())
-        usable = Layout(self.parameters)([as_float(g).sum() for g in gradients], "sum").isfinite()
-        self.observations += usable
-        rate = usable * self.observations.clamp_min(1).reciprocal().clamp_min(_FORGETTING)
-        for mean, gradient in zip(self.squares, gradients):
-            square = gradient.abs().float().square_().nan_to_num_(0, 0)
-            local(mean).lerp_(square, rate.to(square.device))
+    def _attach(self) -> None:
+        handles = [
+            parameter.register_post_accumulate_grad_hook(partial(_on_gradient, tap))
+            for parameter, tap in zip(self._parameters, self._taps)
+            if parameter.requires_grad
+        ]
+        weakref.finalize(self, _remove, handles)
+
+    def block(self, masks: Sequence[Tensor | None]) -> None:
+        """Clear these entries of each gradient from now on, so that clipping does not count them."""
+        for tap, mask in zip(self._taps, masks):
+            tap.blocked = mask
+
+    def keep_next(self, keep: bool) -> None:
+        for tap in self._taps:
+            tap.keep, tap.gradient = keep, None
+
+    def sizes(self) -> list[Tensor]:
+        """|gradient| on this rank, dense and in float32; 0 where there is none."""
+        sizes = []
+        for parameter, tap in zip(self._parameters, self._taps):
+            gradient = tap.gradient if parameter.grad is None else parameter.grad
+            absent = torch.zeros_like(local(parameter), dtype=torch.float32) if gradient is None else None
+            sizes.append(local(gradient).to_dense().abs().float() if absent is None else absent)
+        return sizes

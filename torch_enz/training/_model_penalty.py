@@ -1,7 +1,6 @@
 """A penalty over a model's weights."""
 
-from collections.abc import Sequence
-
+import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice
@@ -9,8 +8,9 @@ from ..measures._magnitudes import as_float
 from ..penalties._base import Penalty, check_penalty
 from ..penalties._evaluation import evaluate, merge_locally
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._selection import Selection, Weight, select_weights
-from ._shards import Layout, channel_norms, local, shard_of
+from ._channels import layer_channels, with_known_layout
+from ._selection import Selection, check_in_place, select_weights
+from ._shards import Shards, local
 
 
 class ModelPenalty(nn.Module):
@@ -53,23 +53,20 @@ class ModelPenalty(nn.Module):
             raise ValueError(f"penalty must have dim=None, got dim={self.penalty.dim}; use group= for channels")
         self.per_layer = per_layer
         self.group = group
-        self._weights = select_weights(model, include, exclude, biases=biases, norms=norms)
+        weights = select_weights(model, include, exclude, biases=biases, norms=norms)
+        self._weights = weights if group is None else with_known_layout(weights)
+        self._channels = [] if group is None else layer_channels(self._weights, group)
+        self._model = [model]  # in a list, so that it does not become a submodule
 
     def forward(self) -> Tensor:
-        vectors = [[weight] for weight in self._weights] if self.per_layer else [self._weights]
-        return merge_locally([penalise(self.penalty, weights, self.group) for weights in vectors], "sum")
-
-
-def penalise(penalty: Penalty, weights: Sequence[Weight], group: str | None) -> Tensor:
-    """The penalty of ``weights`` taken as one vector, of entries or of channel norms."""
-    if group is not None:
-        return evaluate(penalty, [group_norms(weight, group) for weight in weights], None)
-    parameters = [weight.parameter for weight in weights]
-    return evaluate(penalty, [as_float(local(p)) for p in parameters], None, Layout(parameters))
-
-
-def group_norms(weight: Weight, group: str) -> Tensor:
-    parameter = weight.parameter
-    axis = weight.output_axis if group == "output" or parameter.ndim < 2 else 1 - weight.output_axis
-    length = parameter.shape[axis] if parameter.ndim else 1
-    return channel_norms(local(parameter), length, axis, shard_of(parameter))
+        if not torch.compiler.is_compiling():
+            check_in_place(self._model[0], self._weights)
+        if not self._weights:
+            return torch.zeros((), requires_grad=True, device=next(self._model[0].parameters()).device)
+        if self.group is None:
+            whole: list[Tensor] = [weight.parameter for weight in self._weights]
+        else:
+            whole = [channels.norms() for channels in self._channels]
+        vectors = [[tensor] for tensor in whole] if self.per_layer else [whole]
+        values = [evaluate(self.penalty, [as_float(local(t)) for t in v], None, Shards(v)) for v in vectors]
+        return merge_locally(values, "sum")

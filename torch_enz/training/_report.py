@@ -1,6 +1,7 @@
 """How sparse each layer is."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,13 @@ from torch import Tensor, nn
 
 from .._table import format_table
 from ..measures._magnitudes import as_float
+from ..penalties._classic import L1Penalty
 from ..penalties._evaluation import evaluate
 from ..penalties._normalized import ENZPenalty
+from ._parametrizations import used_weight
 from ._selection import select_weights
-from ._shards import Layout, local
+from ._shards import Shards, local
+from ._stored import stored_weights
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class SparsityReport:
 
 @torch.no_grad()
 def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
-    """Size, nonzeros, ENZ and efficiency (ENZ / nonzeros) of each weight tensor, frozen ones included.
+    """Size, nonzeros, ENZ and efficiency (ENZ / nonzeros) of each weight that a layer uses, frozen ones included.
 
     Args:
         model: A network, a ``state_dict``, or a nested checkpoint, whose optimizer and ``Sparsifier``
@@ -72,47 +76,27 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
         fc.weight    16         4    75.00%  4.0       1.000
         total        16         4    75.00%  4.0       1.000
     """
-    if isinstance(model, nn.Module):
-        weights = {weight.name: weight.parameter for weight in select_weights(model, frozen=True)}
-        masks = {name: buffer for name, buffer in model.named_buffers() if name.endswith("_mask")}
-        found = _with_masks({**weights, **masks})
-    else:
-        found = _with_masks(dict(_stored_weights(model, "", set())))
-    if not found:
+    weights = _used_weights(model) if isinstance(model, nn.Module) else stored_weights(model)
+    measured = [_measure(name, weight) for name, weight in weights]
+    if not measured:
         raise ValueError("found no weights: no floating tensor with two or more axes")
-    return SparsityReport(tuple(_row(name, [w]) for name, w in found.items()), _row("total", [*found.values()]))
+    rows, masses = zip(*measured)
+    # The entropy of the whole is that of the layers' shares of ‖w‖₁, plus the layers' own in those shares.
+    shares = [(mass / sum(masses), row.enz) for row, mass in measured if mass]
+    count = math.exp(sum(share * math.log(enz / share) for share, enz in shares)) if shares else 0.0
+    return SparsityReport(rows, LayerSparsity("total", sum(r.size for r in rows), sum(r.nonzeros for r in rows), count))
 
 
-def _row(name: str, weights: Sequence[Tensor]) -> LayerSparsity:
-    layout, parts = Layout(weights), [as_float(local(weight)).detach() for weight in weights]
-    nonzeros = layout([part.count_nonzero() for part in parts], "sum")
-    count = evaluate(ENZPenalty(), parts, None, layout)
-    return LayerSparsity(name, sum(weight.numel() for weight in weights), int(nonzeros), float(count))
+def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
+    """The row, and ‖w‖₁."""
+    shards, part = Shards([weight]), as_float(local(weight)).detach()
+    nonzeros = shards([part.count_nonzero()], "sum")
+    count, mass = (float(evaluate(penalty, [part], None, shards)) for penalty in (ENZPenalty(), L1Penalty()))
+    return LayerSparsity(name, weight.numel(), int(nonzeros), count), mass
 
 
-def _with_masks(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Fold in the masks that ``torch.nn.utils.prune`` keeps beside its weights, and drop all others."""
-    weights = {}
-    for name, tensor in tensors.items():
-        stem = name.removesuffix("_orig")
-        if stem != name and f"{stem}_mask" in tensors:
-            weights[stem] = tensor * tensors[f"{stem}_mask"]
-        elif not name.endswith("_mask"):
-            weights[name] = tensor
-    return weights
-
-
-def _stored_weights(node: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Tensor]]:
-    if isinstance(node, Tensor):
-        if node.ndim < 2 or not (node.is_floating_point() or node.is_complex() or node.is_quantized):
-            return
-        plain = node.layout == torch.strided and type(node) in (Tensor, nn.Parameter)
-        memory = (node.data_ptr(), node.shape, node.stride()) if plain else id(node)
-        if memory not in seen:  # tied weights share their memory in a checkpoint too
-            seen.add(memory)
-            yield name or "tensor", node.dequantize() if node.is_quantized else node.to_dense()
-    elif isinstance(node, Mapping | list | tuple):
-        children = dict(node) if isinstance(node, Mapping) else dict(enumerate(node))
-        if "param_groups" not in children and not {"format_version", "pattern"} <= children.keys():
-            for key, child in children.items():
-                yield from _stored_weights(child, f"{name}.{key}" if name else str(key), seen)
+def _used_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    uses = {weight.use[:3]: weight for weight in select_weights(model, frozen=True)}
+    for (_, layer_name, attribute), weight in uses.items():
+        name = f"{layer_name}.{attribute}".removeprefix(".").replace("_orig_mod.", "")
+        yield name, used_weight(weight.use, weight.parameter)

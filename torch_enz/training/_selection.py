@@ -6,17 +6,39 @@ from typing import NamedTuple
 
 from torch import nn
 
+from ._layouts import NORMS, Layout, is_matrix, layout_of
+from ._parametrizations import Use, use_of
+
 Selector = str | type[nn.Module]
 Selection = Selector | Iterable[Selector] | None
 
-_NORMS = (nn.modules.batchnorm._NormBase, nn.GroupNorm, nn.LayerNorm, nn.RMSNorm)
-_OUTPUT_ON_AXIS_1 = (nn.modules.conv._ConvTransposeNd, nn.Embedding, nn.EmbeddingBag)
+# What AveragedModel, torch.compile, activation checkpointing and PEFT put into a parameter's name.
+_WRAPPERS = ("module", "_orig_mod", "_checkpoint_wrapped_module", "base_model", "model", "base_layer")
 
 
 class Weight(NamedTuple):
     name: str
     parameter: nn.Parameter
-    output_axis: int
+    use: Use
+    layout: Layout | None
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The model inside DDP and ``torch.compile``."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return unwrapped(model.module)
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else unwrapped(inner)
+
+
+def describe(model: nn.Module, name: str, parameter: nn.Parameter) -> Weight:
+    if isinstance(parameter, nn.UninitializedParameter):
+        raise ValueError(f"{name} is not initialised yet: run the model once first")
+    use = use_of(model, name)
+    layout = layout_of(use.layer, use.layer_name, use.attribute, parameter.shape)
+    return Weight(_plain(name), parameter, use, layout)
 
 
 def select_weights(
@@ -29,27 +51,61 @@ def select_weights(
     frozen: bool = False,
 ) -> list[Weight]:
     """The chosen parameters in the model's order. A tied one comes once, and answers to all its names."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    while isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        model = model.module
+    model = unwrapped(model)
     included = None if include is None else _matching(model, include, "include")
     excluded = set() if exclude is None else _matching(model, exclude, "exclude")
-    weights: dict[int, Weight] = {}
+    weights = []
     for name, parameter in model.named_parameters():
-        if isinstance(parameter, nn.UninitializedParameter):
-            raise ValueError(f"{name} is not initialised yet: run the model once first")
-        path, _, leaf = name.rpartition(".")
-        layer = model.get_submodule(path)
-        is_vector = parameter.ndim < 2 or leaf.startswith("bias")
-        wanted = norms if isinstance(layer, _NORMS) else biases or not is_vector
+        weight = describe(model, name, parameter)
+        wanted = norms if isinstance(weight.use.layer, NORMS) else biases or is_weight(weight)
         chosen = id(parameter) not in excluded and (included is None or id(parameter) in included)
         if wanted and chosen and (frozen or parameter.requires_grad):
-            output_axis = int(isinstance(layer, _OUTPUT_ON_AXIS_1) and not is_vector)
-            weights[id(parameter)] = Weight(_plain(name), parameter, output_axis)
+            weights.append(weight)
     if not weights:
         raise ValueError("no weights are selected: the model has none, or all are frozen or left out")
-    return list(weights.values())
+    return weights
+
+
+def is_weight(weight: Weight) -> bool:
+    use = weight.use
+    return is_matrix(use.attribute, weight.parameter.shape) and not use.is_gain and not isinstance(use.layer, NORMS)
+
+
+def output_weights(model: nn.Module) -> list[nn.Parameter]:
+    """The weights of the model's last layer, tied or not: its channels are the model's outputs."""
+    model = unwrapped(model)
+    every = [describe(model, *named) for named in model.named_parameters(remove_duplicate=False)]
+    weights = [weight for weight in every if is_weight(weight)]
+    declared = getattr(model, "get_output_embeddings", lambda: None)()
+    return [weight.parameter for weight in weights if weight.use.layer is (declared or weights[-1].use.layer)]
+
+
+def check_in_place(model: nn.Module, weights: Iterable[Weight]) -> None:
+    present = set(map(id, model.parameters()))
+    for weight in weights:
+        # FSDP2 swaps a sharded parameter for the whole one while it computes.
+        if id(weight.parameter) not in present and not hasattr(weight.parameter, "placements"):
+            raise RuntimeError(
+                f"the parameter {weight.name} was replaced, as by load_state_dict(assign=True), sharding or a"
+                " new layer: build this object after the model has its final parameters"
+            )
+
+
+def same_weights(weights: Iterable[Weight], other: nn.Module) -> list[nn.Parameter]:
+    """The parameters of ``other`` that bear the names of ``weights``, whatever wraps either model."""
+
+    def bare(name: str) -> str:
+        return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+
+    named = dict(unwrapped(other).named_parameters(remove_duplicate=False))
+    by_bare_name = {bare(name): parameter for name, parameter in named.items()}
+    found = []
+    for weight in weights:
+        parameter = named.get(weight.name, by_bare_name.get(bare(weight.name)))
+        if parameter is None or parameter.shape != weight.parameter.shape:
+            raise ValueError(f"the other model has no {weight.name} of shape {tuple(weight.parameter.shape)}")
+        found.append(parameter)
+    return found
 
 
 def _plain(name: str) -> str:

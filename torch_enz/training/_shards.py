@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..measures._magnitudes import as_float, floored, magnitude
 from ..penalties._evaluation import merge_locally
 
 
@@ -51,7 +49,7 @@ def before_this_rank(count: Tensor, shard: Shard | None) -> Tensor | int:
     return across(counts, shard)[:rank].sum()
 
 
-class Layout:
+class Shards:
     """The shards of several tensors. Called on one partial result for each, it merges them everywhere."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
@@ -66,18 +64,11 @@ class Layout:
         return merge_locally([across(merge_locally(p, how), s, how) for s, p in by_shard.items()], how)
 
 
-def own_range(length: int, axis: int, shard: Shard | None) -> slice:
-    """The indices along ``axis`` that this rank holds."""
-    if shard is None or shard.axis != axis:
-        return slice(0, length)
-    share, rank = math.ceil(length / shard.group.size()), shard.group.rank()
-    return slice(min(rank * share, length), min((rank + 1) * share, length))
-
-
-def channel_norms(part: Tensor, length: int, axis: int, shard: Shard | None) -> Tensor:
-    """The ℓ2 norm of each of the ``length`` slices along ``axis``, whole on every rank."""
-    squares = magnitude(part).square() if part.is_complex() else as_float(part).square()
-    squares = squares.unsqueeze(-1).sum([other for other in range(part.ndim + 1) if other != axis])
-    own = own_range(length, axis, shard)
-    squares = across(torch.nn.functional.pad(squares, (own.start, length - own.stop)), shard)
-    return floored(squares).sqrt() * (squares != 0)  # the root has no slope at an empty channel
+def own_part(whole: Tensor, shard: Shard | None) -> Tensor:
+    """This rank's part of a tensor that broadcasts against a sharded one, and is whole on every rank."""
+    if shard is None or whole.shape[shard.axis] == 1:
+        return whole
+    length = whole.shape[shard.axis]
+    share = math.ceil(length / shard.group.size())
+    start = min(shard.group.rank() * share, length)
+    return whole.narrow(shard.axis, start, min(share, length - start))

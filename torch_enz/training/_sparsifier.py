@@ -1,35 +1,39 @@
-"""Train to a stated sparsity."""
+"""Train to a stated sparsity. ``_tracks.py`` has the equations."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_count, check_number
-from ..measures._magnitudes import floored, peak
 from ..penalties._evaluation import merge_locally
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._gradients import GradientMoments
-from ._masks import PATTERNS
-from ._model_penalty import group_norms, penalise
-from ._selection import Selection, Weight, select_weights
-from ._shards import Layout, local
+from . import _formats
+from ._gradients import GradientTaps
+from ._layouts import has_sparse_gradient, normalised_widths
+from ._patterns import ByChannel
+from ._planning import PATTERNS, plan, plan_coupled
+from ._schedule import Schedule
+from ._selection import Selection, check_in_place, same_weights, unwrapped
+from ._shards import Shards, local
+from ._tracks import Sample, Track
 
-_FORMAT_VERSION = 1
-_RAMP = (0.02, 0.85)  # the shares of the run at which pruning starts and ends
-_PULL = 0.007  # the penalty's first slope at C / e, over the mean size of a gradient; it fades to 0
-_GRADIENT_POWER = 0.25  # of the mean squared gradient in a weight's score; ½ would be Optimal Brain Damage
+_PULL = 0.03  # the penalty's first slope at C / e, over the weight's gradient; it fades to 0
+_RESERVE_DECAY = 4.0  # e-folds in a run: a pruned weight returns on recent gradients, not on its past
+_SAME_SPARSITY = 0.01  # a model this much sparser than asked draws a warning
 
 
 class Sparsifier:
     """Trains a model to a stated share of zero weights.
 
-    Add :meth:`penalty` to the loss and call :meth:`step` after each optimizer step. Over the first 85% of
-    the steps the entropy penalty pulls on the weights, at a strength tied to the size of their gradients,
-    and those with the lowest |w| · (mean squared gradient)^¼ are pruned. The rest train on without penalty.
-    The model is never wrapped. Build this once the model is on its device and, under FSDP2, sharded.
+    Add :meth:`penalty` to the loss and call :meth:`step` after each optimizer step. Over the first 80% of the
+    steps the weights with the lowest |w| · (mean squared gradient)^(1/6) are pruned, and the entropy pulls on those
+    near the threshold. A pruned weight trains on out of sight, and may return. The model is never wrapped. Build
+    this once the model is loaded, on its device and, under FSDP2, sharded.
+
+    A sparse model goes on from its present sparsity. If that is ``sparsity``, its zeros are only held.
 
     Args:
         model: The network, plain or wrapped.
@@ -39,6 +43,8 @@ class Sparsifier:
             the model's last layer unless ``include`` or ``exclude`` is given. Or ``"2:4"``: two of each four
             inputs, at ``sparsity=0.5``, in the layers whose inputs divide by four.
         include, exclude: As in :class:`ModelPenalty`.
+        example_inputs: For ``"channel"``: a tensor, a tuple or a dict that the model can be called with. Channels
+            that layers share are then pruned together, and :meth:`compact` can take them out.
 
     Example:
         >>> model = torch.nn.Linear(20, 5)
@@ -62,6 +68,7 @@ class Sparsifier:
         pattern: str = "unstructured",
         include: Selection = None,
         exclude: Selection = None,
+        example_inputs: Any = None,
     ) -> None:
         check_choice("pattern", pattern, PATTERNS)
         self._sparsity = check_number("sparsity", sparsity)
@@ -69,127 +76,187 @@ class Sparsifier:
             raise ValueError(f"sparsity is a share and must be in [0, 1), got {self._sparsity:g}")
         if pattern == "2:4" and self._sparsity != 0.5:
             raise ValueError(f'pattern="2:4" needs sparsity=0.5, got {self._sparsity:g}')
+        if example_inputs is not None and pattern != "channel":
+            raise ValueError(f'example_inputs serve pattern="channel" alone, got pattern={pattern!r}')
         self._steps = check_count("steps", steps)
-        self._pattern = pattern
-        self._group = "output" if pattern == "channel" else None
-        self._weights = _prunable(model, pattern, include, exclude)
-        self._parameters = [weight.parameter for weight in self._weights]
-        self._pruned = [torch.zeros_like(p, dtype=torch.bool) for p in self._parameters]
-        self._moments = GradientMoments(self._parameters)
-        # Tensors changed in place, so that a compiled loss never sees a new constant.
-        self._strength = torch.zeros_like(self._moments.observations)
-        self._scale = torch.ones_like(self._strength)
-        self._penalty = UnnormalizedEntropyPenalty(self._scale)
-        self._first, self._last = (math.ceil(share * self._steps) for share in _RAMP)
-        self._interval = max(self._steps // 300, min(self._steps // 20, 20), 1)
+        self._schedule = Schedule(self._steps)
+        self._model, self._pattern_name = unwrapped(model), pattern
+        self._compactor = None
+        if example_inputs is None:
+            self._pattern = plan(self._model, pattern, self._sparsity, include, exclude)
+        else:
+            self._pattern, self._compactor = plan_coupled(self._model, example_inputs, include, exclude)
+        weights = self._pattern.weights
+        self._tracks = [Track(weight, self._pattern.lets_weights_return) for weight in weights]
+        # The penalty's gradient is dense, which the optimizers for sparse ones refuse.
+        self._pulled = [t for t, weight in zip(self._tracks, weights) if not has_sparse_gradient(weight.use.layer)]
+        self._normalised = normalised_widths(self._model)
+        self._taps = GradientTaps([weight.parameter for weight in weights])
+        self._zero = local(next(self._model.parameters())).new_zeros((), dtype=torch.float32)
+        self._initial_sparsity, self._settled = self._adopt_zeros() if self._sparsity and weights else (0.0, True)
+        self._block_gradients()
         self._go_to(0)
 
     def penalty(self) -> Tensor:
         """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss."""
-        if torch.compiler.is_compiling() or self._ramping:
-            return self._strength * penalise(self._penalty, self._weights, self._group)
-        return torch.zeros_like(self._strength, requires_grad=True)
+        if self._pulled and (torch.compiler.is_compiling() or not self._settled):
+            return Shards([t.parameter for t in self._pulled])([t.penalty() for t in self._pulled], "sum")
+        return self._zero.clone() if torch.compiler.is_compiling() else self._zero.clone().requires_grad_()
 
     @torch.no_grad()
     def step(self) -> None:
         """Advance the schedule and hold the zeros. Calls beyond ``steps`` go on holding them."""
-        step = self._step + 1
-        self._hold_zeros()
-        if self._ramping:
-            prune = step == self._last or (step >= self._first and step % self._interval == 0)
-            if prune or step % 4 == 0:
-                self._moments.update()
-            if prune:
-                self._prune(self._share_at(step))
-                self._set_strength(step)
+        check_in_place(self._model, self._pattern.weights)
+        step, schedule = self._step + 1, self._schedule
+        for track in self._tracks:
+            if self._settled or step < schedule.first:
+                track.hold_zeros()
+            else:
+                track.absorb_step()
+        if not self._settled and schedule.is_due(step):
+            samples = self._observe()
+            if step >= schedule.first:
+                self._prune(step, samples)
         self._go_to(step)
+
+    def current_sparsity(self) -> float:
+        """The share of zeros that the tensors being pruned have now. Under FSDP2 every rank must make the call."""
+        parameters = [track.parameter for track in self._tracks]
+        if not parameters:
+            return 0.0
+        nonzeros = Shards(parameters)([local(parameter).count_nonzero() for parameter in parameters], "sum")
+        return 1 - int(nonzeros) / sum(parameter.numel() for parameter in parameters)
+
+    def compact(self) -> nn.Module:
+        """A new, plain model without the pruned channels. Its outputs are the same, which is checked."""
+        if self._compactor is None or not isinstance(self._pattern, ByChannel):
+            raise RuntimeError('compact() needs a Sparsifier built with pattern="channel" and example_inputs')
+        check_in_place(self._model, self._pattern.weights)
+        return self._compactor.compact(self._model, self._pattern.pruned_channels([t.pruned for t in self._tracks]))
+
+    @torch.no_grad()
+    def apply_to(self, other: nn.Module) -> None:
+        """Give the present zeros to another copy of the model, such as an EMA or one with LoRA merged."""
+        for track, parameter in zip(self._tracks, same_weights(self._pattern.weights, other)):
+            if hasattr(track.pruned, "placements") == hasattr(parameter, "placements"):
+                local(parameter).masked_fill_(local(track.pruned).to(local(parameter).device), 0)
+            else:
+                raise ValueError(f"{track.name} is sharded in one model and not in the other")
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that resuming needs, which ``torch.load(weights_only=True)`` can read."""
-        tensors = {name: tensor.clone() for name, tensor in self._tensors().items()}
-        return {"format_version": _FORMAT_VERSION, **self._settings(), "step": self._step, "tensors": tensors}
+        return {
+            **self._settings(),
+            "step": self._step,
+            "initial_sparsity": self._initial_sparsity,
+            "settled": self._settled,
+            "tensors": {name: tensor.clone() for name, tensor in self._tensors().items()},
+        }
 
     @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume a run that had the same settings and weights. A state that does not fit changes nothing."""
-        for name, own in {"format_version": _FORMAT_VERSION, **self._settings()}.items():
+        if state.get("format_version") == 1:
+            state = _formats.from_format_1(state, self._tracks, self._pattern.retired)
+        for name, own in self._settings().items():
             if state.get(name) != own:
                 raise ValueError(f"the state has {name}={state.get(name)!r}, this Sparsifier needs {own!r}")
-        tensors, saved, step = self._tensors(), state["tensors"], int(state["step"])
+        tensors, saved = self._tensors(), state["tensors"]
+        step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
         if tensors.keys() != saved.keys():
-            raise ValueError(f"the state is for other weights: {sorted(tensors.keys() ^ saved.keys())}")
+            others = {key.partition(".")[2] for key in tensors.keys() ^ saved.keys()}
+            raise ValueError(f"the state is for other weights: {sorted(others)}")
         for name, tensor in tensors.items():
             if local(saved[name]).shape != local(tensor).shape:
                 shapes = [tuple(local(t).shape) for t in (saved[name], tensor)]
                 raise ValueError(f"the state has {name} of shape {shapes[0]}, this model needs {shapes[1]}")
         for name, tensor in tensors.items():
             local(tensor).copy_(local(saved[name]))
+        self._initial_sparsity, self._settled = initial, settled or not (self._sparsity and self._tracks)
+        self._block_gradients()
         self._go_to(step)
 
+    @torch.no_grad()
+    def _add_penalty_gradient(self, scale: Tensor | float | None, only: Iterable[Tensor] | None = None) -> None:
+        """For trainers whose loss is out of reach. Call it once for each optimizer step."""
+        chosen = None if only is None else set(map(id, only))
+        for track in () if self._settled else self._pulled:
+            if chosen is None or id(track.parameter) in chosen:
+                track.add_penalty_gradient(scale)
+
+    def _has_arrived(self) -> bool:
+        return self._settled and not any(local(t.parameter)[local(t.pruned)].any() for t in self._tracks)
+
     def _settings(self) -> dict[str, Any]:
-        return {"sparsity": self._sparsity, "steps": self._steps, "pattern": self._pattern}
+        return {
+            "format_version": _formats.VERSION,
+            "sparsity": self._sparsity,
+            "steps": self._steps,
+            "pattern": self._pattern_name,
+        }
 
     def _tensors(self) -> dict[str, Tensor]:
-        tensors = {
-            "strength": self._strength,
-            "scale": self._scale,
-            "observations": self._moments.observations,
-        }
-        for weight, pruned, square in zip(self._weights, self._pruned, self._moments.squares):
-            tensors |= {f"pruned.{weight.name}": pruned, f"gradient_square.{weight.name}": square}
-        return tensors
+        return {name: tensor for track in self._tracks for name, tensor in track.tensors().items()}
 
     def _go_to(self, step: int) -> None:
         self._step = step
-        self._ramping = step < self._last and self._sparsity > 0
-        self._moments.watch(self._ramping)
-        if not self._ramping:
-            self._strength.zero_()
+        self._taps.keep_next(not self._settled and self._schedule.is_due(step + 1))
 
-    def _share_at(self, step: int) -> float:
-        """The kept share eases down on a log scale, which leaves most of the run for the last halvings."""
-        if step == self._last:
-            return self._sparsity
-        remaining = (self._last - step) / (self._last - self._first)
-        return 1 - (1 - self._sparsity) ** (1 - remaining**3)
+    @torch.no_grad()
+    def _adopt_zeros(self) -> tuple[float, bool]:
+        """Mark the model's zeros as pruned. Return the sparsity to start from, and whether it is the final one."""
+        shards = Shards([track.parameter for track in self._tracks])
+        zeros = self._pattern.present_zeros()
+        present = int(shards([mask.count_nonzero() for mask in zeros], "sum"))
+        if not present:
+            return 0.0, False
+        cuts = self._pattern.cut([(~mask).float() for mask in zeros], self._sparsity)
+        masks = [cut.pruned.expand_as(mask) for cut, mask in zip(cuts, zeros)]
+        counts = [torch.stack([(cut & mask).sum(), cut.sum()]) for cut, mask in zip(masks, zeros)]
+        done, due = shards(counts, "sum").tolist()
+        for track, cut, mask in zip(self._tracks, masks, zeros):
+            local(track.pruned).copy_(mask if done == due else mask & cut)
+        share = present / sum(track.parameter.numel() for track in self._tracks)
+        if done == due and present > due * (1 + _SAME_SPARSITY) and share > self._sparsity + _SAME_SPARSITY:
+            warnings.warn(f"the model has {share:.1%} zeros, more than asked for; all are held", stacklevel=4)
+        return self._sparsity * done / max(due, 1), done == due
 
-    def _hold_zeros(self) -> None:
-        for parameter, pruned in zip(self._parameters, self._pruned):
-            local(parameter).masked_fill_(local(pruned), 0)
+    def _observe(self) -> Sequence[Sample | None]:
+        """Learn from the gradients, unless one has overflowed, as they do under ``GradScaler``."""
+        samples = [track.sample(size) for track, size in zip(self._tracks, self._taps.sizes())]
+        if not merge_locally([sample.moment for sample in samples], "sum").isfinite():
+            return [None] * len(samples)
+        for track, sample in zip(self._tracks, samples):
+            track.learn(sample)
+        return samples
 
-    def _prune(self, share: float) -> None:
-        scores = [
-            floored(local(square)).pow_(_GRADIENT_POWER).mul_(local(parameter).abs()).nan_to_num_(0)
-            for parameter, square in zip(self._parameters, self._moments.squares)
-        ]
-        for pruned, mask in zip(self._pruned, PATTERNS[self._pattern](self._weights, scores, share)):
-            local(pruned).copy_(mask)
-        self._hold_zeros()
+    def _prune(self, step: int, samples: Sequence[Sample | None]) -> None:
+        schedule = self._schedule
+        squares = torch.stack([track.gradient_square.to(self._zero.device) for track in self._tracks])
+        usual = (squares.sum() / squares.count_nonzero()).nan_to_num(1)
+        for track in self._tracks:
+            track.fade_reserve(-math.expm1(-_RESERVE_DECAY * schedule.interval / self._steps))
+        share = schedule.share(step, self._initial_sparsity, self._sparsity)
+        cuts = self._pattern.cut([track.score(usual) for track in self._tracks], share)
+        self._settled = step >= schedule.last
+        for track, cut, sample in zip(self._tracks, cuts, samples):
+            track.apply(cut, schedule.softness * (track.is_trained(sample) if self._settled else 1))
+            if sample is None or self._settled or track not in self._pulled:
+                local(track.pull).zero_()
+            else:
+                track.set_pull(cut, sample.gradient, _PULL * (1 - step / schedule.last))
+        self._block_gradients()
 
-    def _set_strength(self, step: int) -> None:
-        """Tie C to the largest weight and the pull to the live gradients, so that no unit matters."""
-        layout = Layout(self._parameters)
-        live = [~local(pruned) for pruned in self._pruned]
-        sizes = [(local(square).sqrt() * alive).sum() for square, alive in zip(self._moments.squares, live)]
-        gradient = layout(sizes, "sum") / layout([alive.count_nonzero() for alive in live], "sum").clamp_min(1)
-        if self._group is None:
-            largest = layout([peak(local(p).abs(), None).float() for p in self._parameters], "max")
-        else:
-            norms = [group_norms(weight, self._group) for weight in self._weights]
-            largest = merge_locally([norm.max() for norm in norms], "max")
-            # A pull on a norm is shared among the channel's entries.
-            gradient *= math.sqrt(sum(p.numel() for p in self._parameters) / sum(map(len, norms)))
-        self._scale.copy_(largest)
-        self._strength.copy_(_PULL * (1 - step / self._last) * gradient * largest)
-
-
-def _prunable(model: nn.Module, pattern: str, include: Selection, exclude: Selection) -> list[Weight]:
-    weights = select_weights(model, include, exclude)
-    if pattern == "2:4":
-        weights = [weight for weight in weights if weight.parameter.shape[1] % 4 == 0]
-        if not weights:
-            raise ValueError('pattern="2:4" needs a layer whose inputs divide by four, and none is selected')
-    if pattern == "channel" and include is None and exclude is None:
-        output = select_weights(model, frozen=True)[-1].parameter  # its channels are the model's outputs
-        weights = [weight for weight in weights if weight.parameter is not output] or weights
-    return weights
+    def _block_gradients(self) -> None:
+        """Those of the weights that cannot return; and of emptied filters, which a normalisation blows up."""
+        masks: list[Tensor | None] = []
+        for weight, track in zip(self._pattern.weights, self._tracks):
+            pruned, layout = local(track.pruned), weight.layout
+            if self._settled or not self._pattern.lets_weights_return:
+                masks.append(pruned if self._sparsity else None)
+            elif layout and layout.channels(weight.parameter.shape, "output", pruned.device)[1] in self._normalised:
+                empty = pruned.all([axis for axis in range(pruned.ndim) if axis != layout.outputs], keepdim=True)
+                masks.append(empty if empty.any() else None)
+            else:
+                masks.append(None)
+        self._taps.block(masks)

@@ -1,0 +1,79 @@
+"""Channels: sets of entries, in one tensor or several, that are measured and pruned as one."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..measures._magnitudes import as_float, floored, magnitude
+from ._selection import Weight
+from ._shards import across, local, own_part, shard_of
+
+
+class Member(NamedTuple):
+    """The channel of each entry of ``parameter``, shaped to broadcast. One past the last channel is none."""
+
+    parameter: nn.Parameter
+    channel: Tensor
+
+    def spread(self, values: Tensor) -> Tensor:
+        """From a value for each channel to one for each entry on this rank; 0 for an entry in no channel."""
+        device = local(self.parameter).device
+        return torch.cat([values, values.new_zeros(1)]).to(device)[self.own_channel()]
+
+    def own_channel(self) -> Tensor:
+        return own_part(self.channel, shard_of(self.parameter)).to(local(self.parameter).device)
+
+
+class Channels(NamedTuple):
+    members: list[Member]
+    length: int
+    blocks: int = 1  # runs of consecutive channels that each lose the same share
+
+    def totals(self, member: Member, values: Tensor) -> Tensor:
+        """The sum of a member's ``values`` in each channel, whole on every rank."""
+        channel = member.own_channel()
+        summed = [axis for axis, size in enumerate(member.channel.shape) if size == 1]
+        sums = (values.sum(summed, keepdim=True) if summed else values).flatten()
+        # Unlike index_add, this adds in a fixed order on a GPU, so that the ranks of DDP agree.
+        totals = sums.new_zeros(self.length + 1).index_put((channel.flatten(),), sums, accumulate=True)
+        return across(totals[:-1], shard_of(member.parameter))
+
+    def norms(self) -> Tensor:
+        """The ℓ2 norm of each channel."""
+        squares = torch.stack([self.totals(m, _squares(local(m.parameter))) for m in self.members]).sum(0)
+        return floored(squares).sqrt() * (squares != 0)  # the root has no slope at an empty channel
+
+
+def _squares(part: Tensor) -> Tensor:
+    return magnitude(part).square() if part.is_complex() else as_float(part).square()
+
+
+def layer_channels(weights: Sequence[Weight], side: str) -> list[Channels]:
+    """Each layer's own ``"output"`` or ``"input"`` channels. Each entry of a vector is a channel."""
+    found: dict[object, Channels] = {}
+    for weight in weights:
+        parameter, layout, device = weight.parameter, weight.layout, local(weight.parameter).device
+        if layout is None:
+            channel, length = torch.arange(parameter.numel(), device=device).view(parameter.shape), parameter.numel()
+        else:
+            channel, length = layout.channels(parameter.shape, side, device)
+        key = (weight.use.layer, layout.unit) if layout and layout.unit and side == "output" else weight.name
+        channels = found.setdefault(key, Channels([], length, layout.blocks(parameter.shape) if layout else 1))
+        channels.members.append(Member(parameter, channel))
+    return list(found.values())
+
+
+def with_known_layout(weights: Sequence[Weight]) -> list[Weight]:
+    """Leave out, with a warning, the matrices whose axes could mean anything."""
+    unknown = [w.name for w in weights if w.layout is None and sum(size > 1 for size in w.parameter.shape) > 1]
+    warn_left_dense(unknown, "it is not known which axis holds their inputs and which their outputs")
+    return [weight for weight in weights if weight.name not in unknown]
+
+
+def warn_left_dense(names: Sequence[str], reason: str) -> None:
+    if names:
+        shown = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+        warnings.warn(f"these weights stay dense, since {reason}: {shown}. Exclude them to silence this", stacklevel=2)
