@@ -16,7 +16,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
 
-_NEEDS = {"interop/deepinv.py": "deepinv", "interop/sklearn.py": "sklearn", "analysis/_decay.py": "pywt"}
+_NEEDS = {f"interop/{name}.py": name for name in ("deepinv", "lightning", "sklearn", "transformers")}
+_NEEDS["analysis/_decay.py"] = "pywt"
 collect_ignore = [f"torch_enz/{file}" for file, module in _NEEDS.items() if not importlib.util.find_spec(module)]
 
 
