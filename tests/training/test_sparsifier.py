@@ -28,6 +28,19 @@ def test_ends_plain_at_the_exact_share(make, sparsity, steps, device):
     make()[0].load_state_dict(copy.deepcopy(run.model).state_dict())
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64, torch.complex64])
+@pytest.mark.parametrize("pattern", ["unstructured", "2:4", "channel"])
+def test_other_dtypes(dtype, pattern):
+    model = nn.Sequential(nn.Linear(8, 8, dtype=dtype), nn.Linear(8, 4, dtype=dtype))
+    optimizer, sparsifier = torch.optim.SGD(model.parameters(), 0.01), te.Sparsifier(model, 0.5, 8, pattern=pattern)
+    for _ in range(8):
+        optimizer.zero_grad()
+        (model(torch.randn(4, 8, dtype=dtype)).abs().mean() + sparsifier.penalty()).backward()
+        optimizer.step()
+        sparsifier.step()
+    assert sparsifier.current_sparsity() == 0.5 and flat(weights(model)).isfinite().all()
+
+
 def test_tied_and_frozen_weights():
     model = Run(transformer).train(30).model
     assert model.head.weight is model.embedding.weight and not model.head.weight.all()
@@ -79,7 +92,7 @@ def test_format_1_opens_whole():
         "observations": torch.tensor(3.0),
         "pruned.weight": torch.tensor([[True, False, False, False]]),
         "gradient_square.weight": torch.tensor([[0.5, 4.0, 1.0, 1.0]]),
-        "pruned.scale": torch.zeros(1, 1, 1, dtype=torch.bool),  # no weight any more
+        "pruned.scale": torch.ones(1, 1, 1, dtype=torch.bool),  # no weight any more
         "gradient_square.scale": torch.ones(1, 1, 1),
     }
     state = {"format_version": 1, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "tensors": tensors}
@@ -96,9 +109,11 @@ def test_format_1_opens_whole():
         if step < 85:
             before = 0.25 * te.UnnormalizedEntropyPenalty(2.0)(model.weight)
             assert_close(*(torch.autograd.grad(value, model.weight) for value in (sparsifier.penalty(), before)))
+        sparsifier = te.Sparsifier(model, 0.5, 100)
+        sparsifier.load_state_dict(stored)
         for _ in range(step, 100):
             sparsifier.step()
-        assert (model.weight[0] == 0).nonzero().flatten().tolist() == zeros
+        assert (model.weight[0] == 0).nonzero().flatten().tolist() == zeros and model.scale == 0
 
 
 def test_format_2_opens_whole():

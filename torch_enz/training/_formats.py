@@ -20,11 +20,12 @@ def from_format_1(state: Mapping[str, Any], tracks: Sequence[Track], retired: Co
     """Format 1 had no reserve, one strength for all weights, and each weight's mean g² in its own units.
 
     It also pruned the tensors named in ``retired``, such as per-channel scales, and spared some that a structured
-    pattern now prunes. The first are let go, and the second start afresh.
+    pattern now prunes. The first keep the zeros that they have, and the second start afresh.
     """
     old = state["tensors"]
     names = {key.removeprefix("pruned.") for key in old if key.startswith("pruned.")} - set(retired)
     tensors = {f"pruned.{name}": old[f"pruned.{name}"] for name in names}
+    tensors |= {f"held.{name}": old[f"pruned.{name}"] for name in retired if f"pruned.{name}" in old}
     for track in tracks:
         if track.name in names or state["pattern"] != "unstructured":
             tensors = _fresh(track) | tensors

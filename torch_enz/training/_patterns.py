@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,10 +26,10 @@ class Pattern(ABC):
     """Which sets of zeros are allowed."""
 
     lets_weights_return = True
-    retired: Collection[str] = ()  # chosen tensors that it leaves dense, and that stored states may still name
 
     def __init__(self, weights: Sequence[Weight]) -> None:
         self.weights = list(weights)
+        self.retired: dict[str, Tensor] = {}  # chosen tensors that it leaves alone, and that a stored state may name
 
     @abstractmethod
     def cut(self, scores: list[Tensor], share: float) -> list[Cut]:

@@ -26,8 +26,9 @@ def plan(model: nn.Module, name: str, sparsity: float, include: Selection, exclu
         pattern = TwoOfFour(weights)
     else:
         pattern = _separate_channels(model, weights, spare_output=include is None and exclude is None)
-    chosen = {weight.name for weight in select_weights(model, include, exclude, biases=True)}
-    pattern.retired = chosen - {weight.name for weight in pattern.weights}
+    pruned = {weight.name for weight in pattern.weights}
+    chosen = select_weights(model, include, exclude, biases=True)
+    pattern.retired = {weight.name: weight.parameter for weight in chosen if weight.name not in pruned}
     return pattern
 
 

@@ -96,7 +96,9 @@ def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
 
 
 def _used_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    uses = {weight.use[:3]: weight for weight in select_weights(model, frozen=True)}
+    # A parametrization may have several tensors, and weights of its own: all go into the one that the layer uses.
+    weights = [w for w in select_weights(model, frozen=True) if "parametrizations" not in w.use.layer_name.split(".")]
+    uses = {weight.use[:3]: weight for weight in weights}
     for (_, layer_name, attribute), weight in uses.items():
         name = f"{layer_name}.{attribute}".removeprefix(".").replace("_orig_mod.", "")
         yield name, used_weight(weight.use, weight.parameter)

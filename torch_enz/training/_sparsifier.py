@@ -90,6 +90,7 @@ class Sparsifier:
         self._tracks = [Track(weight, self._pattern.lets_weights_return) for weight in weights]
         # The penalty's gradient is dense, which the optimizers for sparse ones refuse.
         self._pulled = [t for t, weight in zip(self._tracks, weights) if not has_sparse_gradient(weight.use.layer)]
+        self._held: dict[str, Tensor] = {}  # masks from format 1, for tensors that are no longer pruned
         self._normalised = normalised_widths(self._model)
         self._taps = GradientTaps([weight.parameter for weight in weights])
         self._zero = local(next(self._model.parameters())).new_zeros((), dtype=torch.float32)
@@ -113,6 +114,8 @@ class Sparsifier:
                 track.hold_zeros()
             else:
                 track.absorb_step()
+        for name, mask in self._held.items():
+            local(self._pattern.retired[name]).masked_fill_(local(mask), 0)
         if not self._settled and schedule.is_due(step):
             samples = self._observe()
             if step >= schedule.first:
@@ -150,7 +153,7 @@ class Sparsifier:
             "step": self._step,
             "initial_sparsity": self._initial_sparsity,
             "settled": self._settled,
-            "tensors": {name: tensor.clone() for name, tensor in self._tensors().items()},
+            "tensors": {name: tensor.clone() for name, tensor in self._tensors(self._held).items()},
         }
 
     @torch.no_grad()
@@ -161,7 +164,9 @@ class Sparsifier:
         for name, own in self._settings().items():
             if state.get(name) != own:
                 raise ValueError(f"the state has {name}={state.get(name)!r}, this Sparsifier needs {own!r}")
-        tensors, saved = self._tensors(), state["tensors"]
+        saved, retired = state["tensors"], self._pattern.retired
+        held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
+        tensors = self._tensors(held)
         step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
         if tensors.keys() != saved.keys():
             others = {key.partition(".")[2] for key in tensors.keys() ^ saved.keys()}
@@ -172,6 +177,7 @@ class Sparsifier:
                 raise ValueError(f"the state has {name} of shape {shapes[0]}, this model needs {shapes[1]}")
         for name, tensor in tensors.items():
             local(tensor).copy_(local(saved[name]))
+        self._held = held
         self._initial_sparsity, self._settled = initial, settled or not (self._sparsity and self._tracks)
         self._block_gradients()
         self._go_to(step)
@@ -195,8 +201,9 @@ class Sparsifier:
             "pattern": self._pattern_name,
         }
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: tensor for track in self._tracks for name, tensor in track.tensors().items()}
+    def _tensors(self, held: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        tracked = {name: tensor for track in self._tracks for name, tensor in track.tensors().items()}
+        return tracked | {f"held.{name}": mask for name, mask in held.items()}
 
     def _go_to(self, step: int) -> None:
         self._step = step

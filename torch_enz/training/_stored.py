@@ -13,7 +13,7 @@ from ._layouts import is_matrix
 from ._parametrizations import weight_norm
 
 _PARAMETRIZED = re.compile(r"(.*)parametrizations\.(\w+)\.(.+)")
-_PACKED = re.compile(r"qweight|weight_(packed|scale\w*)|.*_blocks")  # the names that quantizing libraries use
+_PACKED = re.compile(r"q?weight(_packed)?|.*_blocks")  # integers under the names that quantizing libraries use
 
 
 def stored_weights(node: Any, prefix: str = "", seen: Any = None) -> Iterator[tuple[str, Tensor]]:
@@ -41,7 +41,7 @@ def _used(key: str, tensor: Tensor, beside: Mapping[str, Any]) -> tuple[str, Ten
     """The weight that a layer makes of this tensor, if it is one."""
     leaf = key.rpartition(".")[2]
     real = tensor.is_floating_point() or tensor.is_complex() or tensor.is_quantized
-    if _PACKED.fullmatch(leaf) or (leaf == "weight" and tensor.ndim > 1 and not real):
+    if tensor.ndim > 1 and (leaf.startswith("weight_scale") if real else _PACKED.fullmatch(leaf)):
         raise ValueError(f"{key} belongs to a quantized weight, whose values only its own library can tell")
     if tensor.ndim < 2 or not real or leaf.endswith("_mask"):
         return None

@@ -44,7 +44,7 @@ def traced_couplings(model: nn.Module, run: Callable[[nn.Module], list[Tensor]])
             _ration(dependency, visits, foreign or node.type == pruning.ops.OPTYPE.OUTPUT)
     covered = {site.layer for coupling in couplings for site in coupling.sites if site.side == "output"}
     for layer, name in names.items():
-        is_root = isinstance(layer, (nn.Linear, nn.modules.conv._ConvNd, *custom)) and not _is_depthwise(layer)
+        is_root = _is_cuttable(layer) and not _is_channelwise(layer) and not isinstance(layer, nn.Embedding)
         if not is_root or name in covered or layer not in graph.module2node:
             continue
         visits.clear()
