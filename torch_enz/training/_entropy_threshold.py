@@ -23,7 +23,7 @@ from ..measures._magnitudes import as_float, floored
 from ._running import RunningModule, blend
 
 _START = 2.5  # spreads; from a dense start the units settle into one orthogonal basis, and the others die
-_INPUT_SHARE = 0.5  # of the jump's gradient that reaches z; at 0 or 1 the error is 2% larger or more
+_INPUT_SHARE = 0.5  # of the jump's gradient that reaches z; at 0 the encoder cannot learn which units to open
 _FLOOR = 2e-4  # a firing rate; a higher one spends the count on units that do not earn it
 _FLOOR_SHARE = 0.02  # of the mean rate, at most, for layers so wide that all rates are low
 _MOST_RELIEF = 2.0  # in prices: a dead unit is paid as much as a busy one pays

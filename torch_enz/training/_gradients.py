@@ -68,6 +68,8 @@ class GradientTaps:
         sizes = []
         for parameter, tap in zip(self._parameters, self._taps):
             gradient = tap.gradient if parameter.grad is None else parameter.grad
-            absent = torch.zeros_like(local(parameter), dtype=torch.float32) if gradient is None else None
-            sizes.append(local(gradient).to_dense().abs().float() if absent is None else absent)
+            if gradient is None:
+                sizes.append(torch.zeros_like(local(parameter), dtype=torch.float32))
+            else:
+                sizes.append(local(gradient).to_dense().abs().float())
         return sizes

@@ -14,7 +14,7 @@ from ..penalties._classic import L1Penalty
 from ..penalties._evaluation import evaluate
 from ..penalties._normalized import ENZPenalty
 from ._parametrizations import used_weight
-from ._selection import select_weights
+from ._selection import plain_name, select_weights
 from ._shards import Shards, local
 from ._stored import stored_weights
 
@@ -82,7 +82,8 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
         raise ValueError("found no weights: no floating tensor with two or more axes")
     rows, masses = zip(*measured)
     # The entropy of the whole is that of the layers' shares of ‖w‖₁, plus the layers' own in those shares.
-    shares = [(mass / sum(masses), row.enz) for row, mass in measured if mass]
+    whole = sum(masses)
+    shares = [(mass / whole, row.enz) for row, mass in measured if mass]
     count = math.exp(sum(share * math.log(enz / share) for share, enz in shares)) if shares else 0.0
     return SparsityReport(rows, LayerSparsity("total", sum(r.size for r in rows), sum(r.nonzeros for r in rows), count))
 
@@ -100,5 +101,5 @@ def _used_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
     weights = [w for w in select_weights(model, frozen=True) if "parametrizations" not in w.use.layer_name.split(".")]
     uses = {weight.use[:3]: weight for weight in weights}
     for (_, layer_name, attribute), weight in uses.items():
-        name = f"{layer_name}.{attribute}".removeprefix(".").replace("_orig_mod.", "")
+        name = plain_name(f"{layer_name}.{attribute}".removeprefix("."))
         yield name, used_weight(weight.use, weight.parameter)

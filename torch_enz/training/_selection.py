@@ -38,7 +38,7 @@ def describe(model: nn.Module, name: str, parameter: nn.Parameter) -> Weight:
         raise ValueError(f"{name} is not initialised yet: run the model once first")
     use = use_of(model, name)
     layout = layout_of(use.layer, use.layer_name, use.attribute, parameter.shape)
-    return Weight(_plain(name), parameter, use, layout)
+    return Weight(plain_name(name), parameter, use, layout)
 
 
 def select_weights(
@@ -108,7 +108,7 @@ def same_weights(weights: Iterable[Weight], other: nn.Module) -> list[nn.Paramet
     return found
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """The name as it is without ``torch.compile``."""
     return name.replace("_orig_mod.", "")
 
@@ -120,7 +120,7 @@ def _matching(model: nn.Module, selection: Selection, argument: str) -> set[int]
         if isinstance(selector, str):
             patterns = (selector, f"{selector}.*")
             named = model.named_parameters(remove_duplicate=False)
-            matches = [p for name, p in named if any(fnmatchcase(_plain(name), glob) for glob in patterns)]
+            matches = [p for name, p in named if any(fnmatchcase(plain_name(name), glob) for glob in patterns)]
         elif isinstance(selector, type):
             matches = [p for layer in model.modules() if isinstance(layer, selector) for p in layer.parameters()]
         else:

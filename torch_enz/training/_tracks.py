@@ -84,7 +84,7 @@ class Track:
         size = dense.abs()
         nearness = torch.div(local(self.threshold), floored(size, size), out=size)
         room = nearness.clamp_max_(1).pow_(3).neg_().add_(1)
-        torch.mul(dense, floored(room, room).log_().div_(3).exp_(), out=weight)  # thrice as fast as pow
+        torch.mul(dense, floored(room, room).log_().div_(3).exp_(), out=weight)  # the cube root
         self.hold_zeros()
         dense.sub_(weight)
 
