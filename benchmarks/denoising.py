@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from camera import Camera, photograph
 from common import header, peak_memory, race, row, run
 from scipy.optimize import minimize_scalar
 from skimage import color, data, io, util
@@ -97,6 +98,88 @@ def nonlocal_quality(args):
         table("PSNR, colour", colour_photographs(args), with_bm3d(methods))
 
 
+def bm3d_in_hindsight(denoise):
+    """The best σ, in steps of √2 from the noise's own level, and then at the top of a parabola."""
+
+    def best(noisy, sigma, clean):
+        level, results = np.std(noisy - clean), {}
+
+        def score(step):
+            if step not in results:
+                results[step] = denoise(noisy, level * 2 ** (step / 2), clean)
+            return psnr(results[step], clean)
+
+        step = 2
+        while (better := max((step, step - 1, step + 1), key=score)) != step and abs(step) < 6:
+            step = better
+        low, middle, high = score(step - 1), score(step), score(step + 1)
+        score(step + np.clip((high - low) / (4 * middle - 2 * high - 2 * low), -1, 1))
+        return results[max(results, key=score)]
+
+    return best
+
+
+def blind_table(args, title, columns, rival):
+    """``columns`` holds lists of a noisy image, what the rival is told, and the clean image."""
+    axis = -1 if next(iter(columns.values()))[0][0].ndim == 3 else None
+    methods = {"noisy": lambda noisy, *_: noisy}
+    methods |= {method: ours(args.device, method, False, channel_axis=axis) for method in ("gradient", "nonlocal")}
+    methods |= {name: rival(peer) for name, peer in with_bm3d({}).items()}
+    header(title, *columns, "mean")
+    for name in filter(methods.__contains__, args.methods or methods):
+        scores = [np.mean([psnr(methods[name](*case), case[2]) for case in cases]) for cases in columns.values()]
+        row(name, *(f"{score:.2f}" for score in (*scores, np.mean(scores))))
+
+
+def real_pairs(args):
+    if not args.pairs:
+        return print("Needs --pairs.")
+    columns = {}
+    for path in sorted(args.pairs.glob("*noisy*")):
+        noisy, clean = (
+            io.imread(p)[..., :3] / 255 for p in (path, path.with_name(path.name.replace("noisy", "clean")))
+        )
+        columns[path.stem] = [(noisy, None, clean)]
+    blind_table(args, "PSNR", columns, bm3d_in_hindsight)
+
+
+def simulated_cameras(args):
+    cameras = {
+        "weak": Camera(5000, 98),
+        "weak, processed": Camera(1500, 95, processed=True),
+        "medium, no JPEG": Camera(600, bilinear=True),
+        "medium": Camera(300, 90),
+        "strong": Camera(40, 95),
+    }
+    scenes = [data.astronaut()[30:, 130:], data.chelsea()[60:, 110:], data.coffee()[40:, 250:]]
+    side, columns = 32 if args.quick else 192, {}
+    for name, camera in cameras.items():
+        pairs = [photograph(scene[:side, :side] / 255, camera, seed) for seed, scene in enumerate(scenes)]
+        level = np.mean([np.std(noisy - 255 * clean) for noisy, clean in pairs])
+        columns[f"{name} ({level:.0f})"] = [(noisy / 255, None, clean) for noisy, clean in pairs]
+    blind_table(args, "PSNR; the noise in levels of 255", columns, bm3d_in_hindsight)
+
+
+def under_anscombe(denoise):
+    """With the true gain, and the unbiased inverse of Mäkitalo and Foi (2011)."""
+
+    def stabilised(noisy, peak, clean):
+        z = 2 * np.sqrt(noisy * peak + 3 / 8)
+        low, span = z.min(), np.ptp(z)
+        z = (denoise((z - low) / span, 1 / span, clean) * span + low).clip(2 * np.sqrt(3 / 8))
+        return (z**2 / 4 + np.sqrt(1.5) * (0.25 / z + 0.625 / z**3) - 1.375 / z**2 - 0.125) / peak
+
+    return stabilised
+
+
+def photons(args):
+    images, random = [centre(image, 256) for image in photographs(args)[:4]], np.random.default_rng(1)
+    columns = {
+        f"peak {peak}": [(random.poisson(x * peak) / peak, peak, x) for x in images] for peak in (3, 10, 30, 200)
+    }
+    blind_table(args, "PSNR", columns, under_anscombe)
+
+
 def speed(args):
     def tv(noisy, sigma, clean):
         return denoise_tv_chambolle(noisy, 0.75 * sigma)
@@ -132,6 +215,12 @@ def large(args):
             row(method, f"{pixels / 1e6:g}", f"{memory / 2**20:.0f}", f"{seconds / pixels * 1e6:.1f}")
 
 
+def add_arguments(parser):
+    parser.add_argument("--images", type=Path, help="a folder of clean photographs")
+    parser.add_argument("--pairs", type=Path, help="a folder of photographs named like 1_noisy.png and 1_clean.png")
+    parser.add_argument("--methods", nargs="+", help="only these rows of pairs, camera and photons")
+
+
 if __name__ == "__main__":
     parts = {"gradient": gradient_quality, "nonlocal": nonlocal_quality, "speed": speed, "large": large}
-    run(__doc__, parts, lambda parser: parser.add_argument("--images", type=Path, help="a folder of photographs"))
+    run(__doc__, parts | {"pairs": real_pairs, "camera": simulated_cameras, "photons": photons}, add_arguments)

@@ -2,11 +2,13 @@
 
 import os
 import sys
+from collections import Counter
 from contextlib import contextmanager
 
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 needs_fsdp_on_cpu = pytest.mark.skipif(torch.__version__ < "2.8", reason="FSDP2 in older torch needs a GPU")
 
@@ -37,6 +39,23 @@ class HostReads(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         by_mask = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
         self.count += name in self.WAITING or by_mask
+        return func(*args, **(kwargs or {}))
+
+
+class Operations(TorchDispatchMode):
+    """Counts the operations that would each launch a kernel: all but views."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = Counter()
+
+    @property
+    def count(self):
+        return self.names.total()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not func.is_view:
+            self.names[func.overloadpacket.__name__] += 1
         return func(*args, **(kwargs or {}))
 
 

@@ -8,7 +8,7 @@ LAYERS = [
     {"measures"},
     {"penalties", "operators"},
     {"recovery"},
-    {"denoising", "training", "analysis", "baselines"},
+    {"imaging", "training", "analysis", "baselines"},
     {"cli", "interop", "plots"},
 ]
 

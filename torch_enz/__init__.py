@@ -1,7 +1,7 @@
 """Sparsity for PyTorch by the effective number of nonzeros."""
 
 from . import analysis, baselines, interop, operators, plots
-from .denoising._front_door import denoise
+from .imaging._denoise import denoise
 from .measures._counts import decompose, effective_rank, entropy, enz
 from .measures._surrogate import unnormalized_entropy
 from .operators._finite_difference import FiniteDifference

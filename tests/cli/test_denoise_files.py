@@ -1,4 +1,6 @@
 import struct
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -53,13 +55,13 @@ def test_float_stacks_keep_their_range():
         (BYTES.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, BYTES),
         (BYTES[..., 0], {"photometric": "miniswhite"}, 255 - BYTES[..., 0]),
         (BYTES[..., 0] > 99, {"photometric": "minisblack"}, (BYTES[..., 0] > 99) * 255),
-        (BYTES.astype(">i2") - 99, {"compression": "lzw", "photometric": "rgb", "byteorder": ">"}, BYTES - 99.0),
+        (BYTES[..., 0].astype(">u2"), {"compression": "lzw", "byteorder": ">"}, BYTES[..., 0]),
     ],
 )
 def test_kinds_of_tiff(pixels, options, expected):
     tifffile.imwrite("in.tif", pixels, **options)
-    assert denoise("in.tif -o out.tif --sigma 0") == 0
-    assert np.array_equal(tifffile.imread("out.tif"), expected)
+    assert denoise("in.tif -o out.png --sigma 0") == 0
+    assert np.array_equal(Image.open("out.png"), expected)
 
 
 @pytest.mark.parametrize(("name", "options", "mode"), [("in.png", {"transparency": 3}, "RGBA"), ("in.tif", {}, "RGB")])
@@ -90,8 +92,9 @@ def test_upright_with_its_profile(orientation, source, target):
 
 def test_overshoot_is_clipped_not_wrapped(monkeypatch):
     Image.fromarray(np.array([[0, 100, 255]], np.uint8)).save("in.png")
-    monkeypatch.setattr("torch_enz.cli._denoise.denoise", lambda image, *_, **__: image * 1.026 - 0.01)
-    assert denoise("in.png -o out.png") == 0
+    overshoot = lambda image, *_, **__: SimpleNamespace(image=image * 1.026 - 0.01)  # noqa: E731
+    monkeypatch.setattr("torch_enz.cli._denoise.denoise_and_report", overshoot)
+    assert denoise("in.png -o out.png --sigma 0.1") == 0
     assert np.array(Image.open("out.png")).tolist() == [[0, 100, 255]]
 
 
@@ -122,7 +125,9 @@ def test_a_bad_file_does_not_stop_the_rest(folder, capsys, suffix, share):
         ("in.png -o link.png", "is an input"),
         ("in.png -o .", "is an input"),
         ("in.png -o old.jpg", "alpha"),
-        ("in.png -o out.gif", "must end in"),
+        ("in.png -o out.txt", "must end in"),
+        ("in.png -o out.gif", "GIF cannot hold"),
+        (". -o out.png", "must be a folder"),
         ("in.png in.png -o old.jpg", "must be a folder"),
         ("in.png -o out.png --sigma 25", "divide it by 255"),
         ("in.png -o out.png --device nowhere", "--device"),
@@ -160,3 +165,45 @@ def test_a_failed_write_leaves_the_old_file(folder, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     assert denoise("in.png -o out.png --sigma 0") == 1
     assert (folder / "out.png").read_text() == "kept" and len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize("suffix", ["webp", "bmp", "ppm", "tga", "jfif", "jp2", "pcx"])
+def test_other_formats(suffix):
+    Image.fromarray(BYTES).save(f"in.{suffix}", quality=100, lossless=True, subsampling=0)
+    assert denoise(f"in.{suffix} -o out/") == 0
+    out = Image.open(f"out/in.{suffix}")
+    assert out.format == Image.open(f"in.{suffix}").format and (np.array(out) / 255 - CLEAN).std() < 0.035
+
+
+def test_deep_colour_is_kept_or_refused(capsys):
+    deep = (NOISY * 65535).astype(np.uint16)
+    Path("in.ppm").write_bytes(b"P6\n# raw\n60 48\n65535\n" + deep.astype(">u2").tobytes())
+    assert denoise("in.ppm -o same.ppm --sigma 0") == denoise("same.ppm -o out.tif --sigma 0") == 0
+    assert np.array_equal(tifffile.imread("out.tif"), deep)
+    Path("in.jp2").write_bytes(imagecodecs.jpeg2k_encode(deep))
+    frame = Image.fromarray(BYTES)
+    frame.save("moving.webp", save_all=True, append_images=[frame.rotate(180)])
+    assert denoise("in.ppm -o out.bmp") == denoise("in.jp2 moving.webp -o out") == 1
+    assert len(capsys.readouterr().err.splitlines()) == 3 and not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("source", "target"), [("jpg", "png"), ("png", "tif"), ("tif", "jpg"), ("png", "bmp"), ("png", "png")]
+)
+def test_resolution_turns_with_the_picture(source, target):
+    exif = Image.Exif()
+    exif[274] = 6
+    Image.fromarray(BYTES).save(f"in.{source}", exif=exif, dpi=(300, 150))
+    assert denoise(f"in.{source} -o out.{target} --sigma 0") == 0
+    assert [float(dots) for dots in Image.open(f"out.{target}").info["dpi"]] == pytest.approx([150, 300], abs=0.02)
+
+
+def test_a_folder_keeps_its_tree_and_the_level_is_printed(folder, capsys):
+    (folder / "in/deep").mkdir(parents=True)
+    for name in ("in/a.png", "in/deep/a.bmp", "in/.hidden.png"):
+        Image.fromarray(BYTES).save(name)
+    (folder / "in/notes.txt").write_text("no image")
+    assert denoise("in -o in/out") == denoise("in -o in/out") == 0
+    assert sorted(path.name for path in Path("in/out").rglob("*")) == ["a.bmp", "a.png", "deep"]
+    levels = [float(line.split("sigma")[1].split()[0]) for line in capsys.readouterr().out.splitlines()]
+    assert levels == pytest.approx([0.06] * 4, rel=0.15)

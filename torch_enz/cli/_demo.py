@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import baselines
 from .._table import format_table
 from ..analysis import make_problem
-from ..denoising._front_door import METHODS, denoise
+from ..imaging._denoise import METHODS, denoise
 from ..operators import Operator, SubsampledDCT, as_operator, compose
 from ..operators._base import Rows, seeded_normal
 from ..recovery.automatic._recover import recover

@@ -5,9 +5,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ._picture import Picture, check_size
+from ._picture import Picture, Resolution, check_size
+from ._pillow import as_image
 
 NAME = "JPEG"
+_MOST_DOTS = 2**16 - 1  # that its header holds
 SIGNATURES = (b"\xff\xd8\xff",)
 
 
@@ -17,8 +19,12 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
     image = JpegImageFile(file)
     check_size(image.width * image.height, max_pixels)
     pixels = np.array(image).reshape(1, image.height, image.width, -1)
-    native = {NAME: {key: image.info[key] for key in ("dpi", "comment") if key in image.info}}
-    return Picture(pixels, pixels.shape[-1], image.info.get("icc_profile"), image.info.get("exif"), native=native)
+    info, resolution = image.info, None
+    if info.get("jfif_unit") in (1, 2) and min(info.get("dpi", [0])) > 0:  # otherwise Pillow may have made one up
+        resolution = Resolution(float(info["dpi"][0]), float(info["dpi"][1]))
+    native = {NAME: {"comment": info["comment"]} if "comment" in info else {}}
+    profile, exif, xmp = (info.get(key) for key in ("icc_profile", "exif", "xmp"))
+    return Picture(pixels, pixels.shape[-1], profile, exif, xmp, resolution, native=native)
 
 
 def fit(picture: Picture) -> Picture:
@@ -27,13 +33,16 @@ def fit(picture: Picture) -> Picture:
 
 
 def encode(picture: Picture) -> bytes:
-    from PIL import Image
-
-    mode = {1: "L", 3: "RGB", 4: "CMYK"}[picture.colours]
-    image, content = (
-        Image.frombytes(mode, picture.pixels.shape[2:0:-1], picture.pixels.tobytes()),
-        io.BytesIO(),
-    )
-    metadata = {"icc_profile": picture.profile, "exif": picture.exif or b"", **picture.native.get(NAME, {})}
-    image.save(content, NAME, quality=95, subsampling=0, **metadata)
+    content, resolution = io.BytesIO(), picture.resolution
+    metadata = {
+        "icc_profile": picture.profile,
+        "exif": picture.exif,
+        "xmp": picture.xmp,
+        **picture.native.get(NAME, {}),
+    }
+    if resolution and resolution.per_inch and all(1 <= dots <= _MOST_DOTS for dots in resolution[:2]):
+        metadata["dpi"] = resolution[:2]
+    else:
+        metadata["exif"] = picture.exif_with_resolution()
+    as_image(picture).save(content, NAME, quality=95, subsampling=0, **{k: v for k, v in metadata.items() if v})
     return content.getvalue()

@@ -1,67 +1,30 @@
-"""TIFF, through tifffile. The pages of a stack are frames."""
+"""TIFF, through tifffile, to and from other formats. ``_tiff_copy.py`` goes from TIFF to TIFF."""
 
 import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..._extras import require
-from ._picture import ORIENTATION, Picture, check_size
+from ._picture import ORIENTATION, RESOLUTION_UNIT, X_RESOLUTION, Y_RESOLUTION, Picture, check_size, tagged_resolution
 
 NAME = "TIFF"
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 3, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
-_ICC_PROFILE = 34675
-
-
-def read(file: BinaryIO, max_pixels: float) -> Picture:
-    tifffile = require("tifffile", "images")
-    require("imagecodecs", "images")  # for LZW and JPEG
-    with _logged_errors_raised(), tifffile.TiffFile(file) as tiff:
-        pages = [page for page in tiff.pages if not page.is_reduced]
-        if not pages:
-            raise ValueError("it has no image, or is truncated")
-        first, kind = pages[0], tifffile.PHOTOMETRIC(pages[0].photometric).name
-        check_size(sum(page.imagewidth * page.imagelength * page.imagedepth for page in pages), max_pixels)
-        if kind not in _COLOURS or (kind == "YCBCR" and first.compression.name != "JPEG"):
-            raise ValueError(f"its colour model, {kind}, is not supported")
-        if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
-            raise ValueError("its pages differ in size or depth")
-        pixels = np.concatenate([_frames(page, kind) for page in pages])
-        orientation = int(first.tags.valueof(ORIENTATION, 1))
-        native = {"resolution": first.resolution, "resolutionunit": first.resolutionunit}
-        # ImageJ and OME keep a stack's axes in the description, which holds while the layout does.
-        if orientation == 1 and kind != "PALETTE" and not first.is_shaped and first.planarconfig == 1:
-            native["description"] = first.description.encode() or None
-        premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in first.extrasamples
-        profile = first.tags.valueof(_ICC_PROFILE)
-    return Picture(pixels, _COLOURS[kind], profile, None, orientation, premultiplied, {NAME: native})
-
-
-def _frames(page: Any, kind: str) -> np.ndarray:
-    if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > page.parent.filehandle.size:
-        raise ValueError("the file is truncated")
-    planes = page.asarray(squeeze=False)  # (separate samples, depth, H, W, interleaved samples)
-    pixels = np.moveaxis(planes, 0, -1).reshape(*planes.shape[1:4], -1)
-    if kind == "PALETTE":
-        colours = page.colormap.T[pixels[..., 0].astype(np.intp)]
-        return (colours >> 8 if page.colormap.max() > 255 else colours).astype(np.uint8)
-    if pixels.dtype.kind not in "buif" or (kind == "MINISWHITE" and pixels.dtype.kind == "f"):
-        raise ValueError(f"{pixels.dtype} pixels of kind {kind} are not supported")
-    if page.bitspersample not in (8, 16, 32, 64) and pixels.dtype.kind in "bu":  # widen, keeping white white
-        dtype = np.dtype(np.uint8) if pixels.dtype == bool else pixels.dtype
-        pixels = np.rint(pixels * (np.iinfo(dtype).max / (2**page.bitspersample - 1))).astype(dtype)
-    if kind == "MINISWHITE":
-        pixels[..., 0] = ~pixels[..., 0]
-    return pixels
+_COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "MASK": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
+_ICC_PROFILE, _XMP, _NODATA = 34675, 700, 42113
+_GEOREFERENCING = (33550, 33922, 34264, 34735)
+_ASSOCIATED_ALPHA = 1  # of ExtraSamples, where 0 is a band and 2 a plain alpha
 
 
 @contextmanager
-def _logged_errors_raised() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and goes on with the pages it has."""
+def opened(file: BinaryIO) -> Iterator[Any]:
+    """tifffile logs a broken chain of pages and goes on with the pages it has. Here that is an error."""
+    tifffile = require("tifffile", "images")
+    require("imagecodecs", "images")  # for LZW and JPEG
     errors: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
@@ -72,11 +35,106 @@ def _logged_errors_raised() -> Iterator[None]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(note)
     try:
-        yield
+        with tifffile.TiffFile(file, _multifile=False) as tiff:
+            yield tiff
     finally:
         logger.removeFilter(note)
     if errors:
         raise ValueError(f"the file is damaged or truncated ({errors[0]})")
+
+
+def all_pages(tiff: Any, max_pixels: float) -> list[tuple[Any, int]]:
+    """Each page, those of pyramids too, and the number of frames that lie in one run from its data on.
+
+    ImageJ and others describe only the first frame of a long stack, and the series knows of the rest.
+    """
+
+    def with_children(pages: Any) -> Iterator[Any]:
+        for page in [page.aspage() for page in pages]:
+            yield page
+            yield from with_children(page.pages or ())
+
+    pages = list(with_children(tiff.pages))
+    if not pages:
+        raise ValueError("it has no image, or is truncated")
+    runs = {
+        s.keyframe.offset: s.size // s.keyframe.size for s in tiff.series if len(s) == 1 and s.dataoffset is not None
+    }
+    found = [(page, runs.get(page.offset, 1)) for page in pages]
+    check_size(sum(p.imagewidth * p.imagelength * p.imagedepth * frames for p, frames in found), max_pixels)
+    described = (tiff.imagej_metadata or {}).get("images", 0) * np.prod(pages[0].shaped[1:4])
+    if described > sum(page.size * frames for page, frames in found):
+        raise ValueError("the file is truncated: it has fewer frames than ImageJ's description says")
+    return found
+
+
+def stored_picture(page: Any, frames: int) -> Picture:
+    """The values as they are stored, with the indices of a palette as grey."""
+    kind = getattr(page.photometric, "name", page.photometric)
+    if kind not in _COLOURS or (kind == "YCBCR" and page.compression.name != "JPEG"):
+        raise ValueError(f"its colour model, {kind}, is not supported")
+    if page.dtype is None or page.dtype.kind not in "buif":
+        raise ValueError(f"{page.dtype} pixels are not supported")
+    handle = page.parent.filehandle
+    if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > handle.size:
+        raise ValueError("the file is truncated")
+    if frames > 1:
+        handle.seek(page.dataoffsets[0])
+        planes = handle.read_array(page.parent.byteorder + page.dtype.char, frames * page.size)
+    else:
+        planes = page.asarray()
+    planes = planes.reshape(frames, *page.shaped)  # separate samples, depth, H, W, interleaved samples
+    pixels = np.moveaxis(planes, 1, -1).reshape(-1, *page.shaped[2:4], page.samplesperpixel)
+    colours, tag = min(_COLOURS[kind], page.samplesperpixel), page.tags.valueof
+    extras = [0] * (page.samplesperpixel - len(page.extrasamples)) + list(page.extrasamples)
+    resolution = [a / b if b else 0 for a, b in (tag(code, (0, 0)) for code in (X_RESOLUTION, Y_RESOLUTION))]
+    return Picture(
+        pixels.view(np.uint8) if pixels.dtype == bool else pixels,
+        colours,
+        tag(_ICC_PROFILE),
+        xmp=tag(_XMP) if isinstance(tag(_XMP), bytes) else None,
+        resolution=tagged_resolution(resolution[0], resolution[1], tag(RESOLUTION_UNIT)),
+        orientation=int(tag(ORIENTATION, 1)),
+        bands=tuple(index for index in range(colours, page.samplesperpixel) if extras[index] == 0),
+        premultiplied=_ASSOCIATED_ALPHA in extras,
+        bits=page.bitspersample
+        if page.dtype.kind in "bu" and page.bitspersample in range(1, 8 * pixels.itemsize)
+        else None,
+        nodata=None if tag(_NODATA) is None else float(tag(_NODATA).replace(",", ".")),
+        reduced=page.is_reduced,
+    )
+
+
+def colour_table(page: Any) -> np.ndarray | None:
+    """(entries, 3), in 8 bits."""
+    if getattr(page.photometric, "name", None) != "PALETTE" or page.colormap is None:
+        return None
+    return (page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T).astype(np.uint8)
+
+
+def read(file: BinaryIO, max_pixels: float) -> Picture:
+    """As it is shown."""
+    with opened(file) as tiff:
+        pages = all_pages(tiff, max_pixels)
+        pages = [(page, frames) for page, frames in pages if not page.is_reduced] or pages
+        pictures = [_shown(page, stored_picture(page, frames)) for page, frames in pages]
+        located = any(code in pages[0][0].tags for code in _GEOREFERENCING)
+    if len({(picture.pixels.shape[1:], picture.pixels.dtype) for picture in pictures}) > 1:
+        raise ValueError("its pages differ in size or depth, which only a .tif holds")
+    only_here = ["georeferencing"] * located + ["a no-data value"] * (pictures[0].nodata is not None)
+    return replace(pictures[0], pixels=np.concatenate([p.pixels for p in pictures]), native={NAME: only_here})
+
+
+def _shown(page: Any, picture: Picture) -> Picture:
+    pixels, table = picture.pixels, colour_table(page)
+    if table is not None:
+        pixels = np.concatenate([table[pixels[..., 0]], pixels[..., 1:]], -1)
+        return replace(picture, pixels=pixels, colours=3, bits=None, bands=tuple(i + 2 for i in picture.bands))
+    if picture.bits:  # widen, keeping white white
+        pixels = np.rint(pixels * (np.iinfo(pixels.dtype).max / picture.white)).astype(pixels.dtype)
+    if page.photometric.name == "MINISWHITE":
+        pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
+    return replace(picture, pixels=pixels, bits=None)
 
 
 def fit(picture: Picture) -> Picture:
@@ -84,19 +142,19 @@ def fit(picture: Picture) -> Picture:
 
 
 def encode(picture: Picture) -> bytes:
-    pixels, content = picture.pixels, io.BytesIO()
-    alpha = "assocalpha" if picture.premultiplied else "unassalpha"
-    alphas = pixels.shape[-1] - picture.colours
+    pixels, content, resolution = picture.pixels, io.BytesIO(), picture.resolution
     require("tifffile", "images").imwrite(
         content,
         pixels[..., 0] if pixels.shape[-1] == 1 else pixels,
         photometric={1: "minisblack", 3: "rgb", 4: "separated"}[picture.colours],
         planarconfig="contig" if pixels.shape[-1] > 1 else None,
-        extrasamples=[alpha, *["unspecified"] * (alphas - 1)] if alphas else None,
+        extrasamples=["unassalpha"] * (pixels.shape[-1] - picture.colours) or None,
         iccprofile=picture.profile,
+        resolution=resolution and resolution[:2],
+        resolutionunit="inch" if resolution and resolution.per_inch else "none",
+        extratags=[(_XMP, "B", len(picture.xmp), picture.xmp, True)] if picture.xmp else None,
         compression="zlib",
         bigtiff=pixels.nbytes > 2**31,
         metadata=None,
-        **picture.native.get(NAME, {}),
     )
     return content.getvalue()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-OVERLAP = 48
+TILE, OVERLAP = 640, 48
 _MARGIN = 8  # at a tile's inner edges, where it lacks neighbours and gets no weight
 
 
@@ -22,12 +22,14 @@ def _spans(length: int, side: int | None) -> list[slice]:
 
 
 def in_tiles(image: Tensor, side: int | None, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply ``function`` to tiles of a (C, H, W) image. The weights of the tiles add up to 1 everywhere."""
-    _, height, width = image.shape
+    """Apply ``function`` to tiles of a (..., H, W) image. The weights of the tiles add up to 1 everywhere."""
+    height, width = image.shape[-2:]
+    if len(tiles(height, width, side)) == 1:
+        return function(image)
     result = torch.zeros_like(image)
     for rows, columns in tiles(height, width, side):
         weights = _fade(rows, height, image)[:, None] * _fade(columns, width, image)
-        result[:, rows, columns].addcmul_(function(image[:, rows, columns]), weights)
+        result[..., rows, columns].addcmul_(function(image[..., rows, columns]), weights)
     return result
 
 

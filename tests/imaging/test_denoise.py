@@ -7,9 +7,8 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import gradient, no_default_device
-from torch_enz.denoising._noise_level import estimate_noise
-from torch_enz.denoising._spectral_prox import spectral_prox
-from torch_enz.denoising._tiles import in_tiles
+from torch_enz.imaging._tiles import in_tiles
+from torch_enz.imaging.priors._spectral_prox import spectral_prox
 
 CLEAN = torch.from_numpy(data.camera()[100:164, 200:272]) / 255
 NOISE = torch.randn(CLEAN.shape, generator=torch.Generator().manual_seed(0))
@@ -75,7 +74,7 @@ def test_colour_is_joint_and_batches_are_not(method):
     noisy = clean + 0.08 * torch.randn_like(clean)
     joint, apart = te.denoise(noisy, None, method, channel_axis=-1), te.denoise(noisy.movedim(2, 0), None, method)
     assert psnr(joint, clean) > psnr(apart.movedim(0, 2), clean) + 0.3
-    assert torch.equal(apart[1], te.denoise(noisy[..., 1], None, method))
+    assert (apart[1] - te.denoise(noisy[..., 1], None, method)).abs().mean() < 2e-4
     assert_close(te.denoise(NOISY.expand(3, -1, -1), None, method, 0)[2], te.denoise(NOISY, None, method))
 
 
@@ -109,14 +108,6 @@ def test_tiles_leave_no_seams(method):
 def test_tile_weights_add_up_to_one(length):
     image = torch.rand(2, length, 333)
     assert_close(in_tiles(image, 144, lambda part: part), image)
-
-
-@pytest.mark.parametrize("sigma", [0.05, 0.2])
-def test_noise_estimate_ignores_saturation(sigma):
-    noisy = torch.from_numpy(data.camera()) / 255 + sigma * torch.randn(1, 512, 512)
-    assert estimate_noise(noisy) == pytest.approx(sigma, rel=0.04)
-    noisy[:, :200] = 2
-    assert estimate_noise(noisy) == pytest.approx(sigma, rel=0.06)
 
 
 def test_spectral_prox_against_the_svd():

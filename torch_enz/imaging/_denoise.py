@@ -1,0 +1,134 @@
+"""`denoise`: its arguments, and which images are worked together."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._checks import check_choice, check_count, check_number
+from .._numerics import plain_arithmetic
+from . import _arrays
+from ._chunks import at_once
+from ._course import Course
+from ._tiles import OVERLAP, TILE, tiles
+from .priors._gradient import GradientOptions
+from .priors._prior import METHODS, Prior
+
+
+def denoise(
+    image: Any,
+    sigma: Any = None,
+    method: str = "gradient",
+    channel_axis: int | None = None,
+    *,
+    lam: float | None = None,
+    scale: float | None = None,
+    eps: float | None = None,
+    boundary: str = "neumann",
+    isotropic: bool = True,
+    diagonals: bool | None = None,
+    max_iter: int | None = None,
+    tile: int | None = TILE,
+    progress: bool = False,
+) -> Any:
+    """Remove noise. Whatever is not given is chosen from each image itself.
+
+    Without ``sigma`` the noise may be correlated, differ between channels and depend on brightness, as a camera's
+    does, and isolated hot pixels are removed.
+
+    ``"gradient"`` minimises ½‖x − y‖² + λ·Σ h(d / C), with d = √(|Dx|² + ε) and h(z) = z − z ln z; ``"logsum"``
+    has ln(1 + d / C) in the sum, and ``"tv"`` has d. ``"nonlocal"`` applies the entropy prox to the singular
+    values of groups of similar patches; it is the best on photographs, and slower.
+
+    Args:
+        image: A tensor or an array, (..., H, W) apart from ``channel_axis``; leading axes are a batch.
+            Integers are divided by their type's largest value. All other arguments use that scale.
+            NaN, infinite and masked values are left out, and stay as they are.
+        sigma: The standard deviation of white Gaussian noise, a number or one for each image. 0 changes nothing.
+        channel_axis: The axis of the colour channels, which are treated jointly.
+        lam, scale, eps: λ, C and ε of the gradient methods.
+        boundary: ``"neumann"``, or ``"periodic"``, which also turns tiling off.
+        isotropic: One d for each pixel, and not one for each direction.
+        diagonals: Four directions, and not two. The default is yes, but no for ``"tv"``.
+        max_iter: 10 to 40 by default; with ``lam`` given, up to 3000, until the image settles.
+        tile: The longest side worked at once; ``None`` for the whole image.
+        progress: Show a progress bar.
+
+    Returns:
+        A floating image of the same shape and kind. That of an integer image stays in its range.
+
+    Example:
+        >>> clean = torch.zeros(64, 64)
+        >>> clean[16:48, 16:48] = 1
+        >>> noisy = clean + 0.1 * torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
+        >>> bool((te.denoise(noisy) - clean).std() < 0.02)
+        True
+    """
+    check_choice("method", method, METHODS)
+    check_choice("boundary", boundary, ("neumann", "periodic"))
+    options = GradientOptions(
+        None if lam is None else check_number("lam", lam),
+        None if scale is None else check_number("scale", scale, positive=True),
+        None if eps is None else check_number("eps", eps),
+        boundary,
+        isotropic,
+        diagonals,
+        None if max_iter is None else check_count("max_iter", max_iter),
+    )
+    if method == "nonlocal" and options != GradientOptions():
+        raise ValueError(f'method="nonlocal" takes none of {", ".join(options._fields)}: steer it with sigma')
+    tile = None if tile is None or boundary == "periodic" else check_count("tile", tile, least=3 * OVERLAP)
+
+    return denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress).image
+
+
+class Denoised(NamedTuple):
+    image: Any
+    levels: Tensor  # the noise's root mean square in each image, on the CPU
+    doubts: Tensor  # the log of the factor by which texture lowered each
+
+
+def denoise_and_report(
+    image: Any, sigma: Any, prior: Prior, channel_axis: int | None, tile: int | None = TILE, progress: bool = False
+) -> Denoised:
+    with plain_arithmetic():
+        values, masked = _arrays.unpack(image)
+        result = _arrays.floating_copy(values)
+        planes = _arrays.channels_before_pixels(result, channel_axis)
+        known = result.isfinite() if masked is None else result.isfinite() & ~masked
+        if not known.any():
+            raise ValueError("image must have finite, unmasked values, and has none")
+        images = planes.reshape(-1, *planes.shape[-3:])
+        known = (known.unsqueeze(-3) if channel_axis is None else known.movedim(channel_axis, -3)).reshape(images.shape)
+        sigmas = None if sigma is None else _arrays.sigma_for_each(sigma, len(images))
+        if sigmas:
+            _arrays.check_sigma_units(max(sigmas), images, values.dtype)
+        report = torch.zeros(2, len(images), dtype=torch.float64, device="cpu")
+        steps = len(images) * len(tiles(images.shape[2], images.shape[3], tile))
+        with tqdm(total=steps, desc="denoise", unit=" tiles", disable=not progress, leave=False) as bar:
+            for members, channels in _batches(images, known, sigmas, prior):
+                part = _arrays.normalise(images[members, :channels], known[members, :channels])
+                given = None if sigmas is None else part.unit.new_tensor([sigmas[i] for i in members])
+                change, levels, doubts = Course(prior, tile, bar.update).change(part, given)
+                start = images[members].where(~part.extreme | (change == 0), part.offset)
+                images[members] = (start + change.to(part.unit.dtype) * part.unit).to(images.dtype)
+                report[:, members] = torch.stack([levels.cpu().double(), doubts.cpu().double()])
+        if images.data_ptr() != planes.data_ptr():  # the batch axes could not be merged in place
+            planes.copy_(images.view(planes.shape))
+        _arrays.keep_in_range(result, values.dtype)
+    return Denoised(_arrays.repack(result, image), *report)
+
+
+def _batches(images: Tensor, known: Tensor, sigmas: list[float] | None, prior: Prior) -> list[tuple[list[int], int]]:
+    """The images to work together, and on how many channels: equal ones carry one noise, not three."""
+    if math.prod(images.shape[2:]) < 2 or prior.options.lam == 0:
+        return []
+    grey = ((known == known[:, :1]) & ((images == images[:, :1]) | ~known)).flatten(1).all(1).tolist()
+    batches = []
+    for kind, channels in ((True, 1), (False, images.shape[1])):
+        members = [i for i in range(len(images)) if grey[i] == kind and (sigmas is None or sigmas[i] > 0)]
+        count = at_once(images, 2 * channels * math.prod(images.shape[2:]))
+        batches += [(members[start : start + count], channels) for start in range(0, len(members), count)]
+    return batches

@@ -1,0 +1,38 @@
+"""Statistics of some entries of each image, in shapes that do not depend on the data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def quantile(values: Tensor, share: float | Tensor, valid: Tensor | None = None) -> Tensor:
+    """Along the last axis, which stays with one entry for each share. NaN where no entry is ``valid``."""
+    ordered = (values if valid is None else values.where(valid, torch.nan)).sort().values  # NaN sorts last
+    count = (~ordered.isnan()).sum(-1, keepdim=True)
+    return ordered.gather(-1, ((count - 1).clamp_min(0) * share).round().long())
+
+
+def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Along the last axis, which stays. NaN where there is no weight."""
+    return (values * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Linear between rising ``knots`` along the last axis, and beyond them."""
+    below = torch.searchsorted(knots[..., 1:-1].contiguous(), x.contiguous())
+    share = (x - knots.gather(-1, below)).div_(knots.diff().gather(-1, below)).nan_to_num_(0, 0, 0)
+    return share.mul_(values.diff().gather(-1, below)).add_(values.gather(-1, below))
+
+
+def binned(keys: Tensor, valid: Tensor, bins: int) -> Tensor:
+    """Indices of the ``valid`` entries in the order of their ``keys``, repeated to fill equal bins: (..., bins, n)."""
+    length = bins * max(keys.shape[-1] // bins, 1)
+    places = (torch.arange(length, device=keys.device) + 0.5) / length * valid.sum(-1, keepdim=True)
+    return keys.where(valid, torch.inf).argsort().gather(-1, places.long()).unflatten(-1, (bins, -1))
+
+
+def sample(image: Tensor, most: int = 2**13) -> Tensor:
+    """About ``most`` pixels of each plane, or all: (..., H, W) -> (..., N)."""
+    stride = math.ceil(math.sqrt(image.shape[-2] * image.shape[-1] / most)) | 1  # odd, to cross a sensor's mosaic
+    return image[..., ::stride, ::stride].flatten(-2)

@@ -1,0 +1,1 @@
+"""The noise of an image, found from the image."""

@@ -1,0 +1,78 @@
+"""Pixels that hold no measurement: finding hot and flat ones, and filling in for any."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from .._statistics import quantile, sample
+from .._tiles import in_tiles
+
+# In the lower quartile of the range of a pixel's eight neighbours, which is about 2.3 σ:
+_HOT = 3.6  # from their mean; two photons in the dark are not enough
+_PLAIN = 1.5  # a wider range is structure
+_ISOLATED = 4.0  # times that excess range, beyond them all: a lens spreads a star or a glint further
+_SMOOTHINGS = 2
+_TILE = 1024
+
+
+def hot_pixels(image: Tensor) -> Tensor:
+    """Isolated pixels of (B, C, H, W), far above or below their neighbours."""
+
+    def find(part: Tensor) -> Tensor:
+        padded = pad(part, (1, 1, 1, 1), "reflect")
+        highest, lowest, total = (
+            _over_neighbours(padded, merge) for merge in (torch.maximum, torch.minimum, torch.add)
+        )
+        spread = highest - lowest
+        ranges = sample(spread)
+        usual = quantile(ranges, 0.25, ranges > 0)[..., None]
+        beyond = torch.maximum(part - highest, lowest - part)
+        isolated = beyond > spread.sub_(_PLAIN * usual).clamp_min_(0).mul_(_ISOLATED)
+        return (isolated & (total.div_(8).sub_(part).abs_() > _HOT * usual)).to(part.dtype)
+
+    return in_tiles(image, _TILE, find) > 0.5
+
+
+def _over_neighbours(padded: Tensor, merge: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    beside = merge(padded[..., :-2], padded[..., 2:])
+    row = merge(beside, padded[..., 1:-1])
+    return merge(merge(row[..., :-2, :], row[..., 2:, :]), beside[..., 1:-1, :])
+
+
+def flat_areas(image: Tensor, side: int) -> Tensor:
+    """The pixels of (B, C, H, W) that lie in a square of equal ones."""
+    corner = image[..., :-1, :-1]
+    flat = (corner == image[..., 1:, :-1]) & (corner == image[..., :-1, 1:]) & (corner == image[..., 1:, 1:])
+    for axis in (2, 3):
+        flat = _over_runs(flat, axis, side - 1, torch.logical_and)
+    flat = pad(flat, (side - 1,) * 4)
+    for axis in (2, 3):
+        flat = _over_runs(flat, axis, side, torch.logical_or)
+    return flat
+
+
+def _over_runs(flags: Tensor, axis: int, length: int, merge: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    reach = 1
+    while reach < length:
+        shift = min(reach, length - reach)
+        left = flags.shape[axis] - shift
+        flags, reach = merge(flags.narrow(axis, 0, left), flags.narrow(axis, shift, left)), reach + shift
+    return flags
+
+
+def filled(image: Tensor, known: Tensor) -> Tensor:
+    """With each unknown pixel of (B, C, H, W) a smooth mean of the known ones around it."""
+    return image if known.all() else _filled(image.where(known, 0), known.to(image.dtype))
+
+
+def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
+    image, known = (weighted / weights).nan_to_num_(0), weights > 0
+    if weighted.shape[2:] == (1, 1):
+        return image
+    coarse = _filled(*(avg_pool2d(t, 2, ceil_mode=True) for t in (weighted, weights)))
+    image = image.where(known, interpolate(coarse, image.shape[2:], mode="bilinear"))
+    for _ in range(_SMOOTHINGS):
+        image = image.where(known, _over_neighbours(pad(image, (1, 1, 1, 1), "replicate"), torch.add).div_(8))
+    return image

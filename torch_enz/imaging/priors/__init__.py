@@ -1,0 +1,1 @@
+"""The two priors, as denoisers of white noise with σ = 1."""

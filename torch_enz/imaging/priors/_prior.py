@@ -1,0 +1,50 @@
+"""Either prior, behind one call."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._numerics import widest
+from ...measures._magnitudes import floored
+from ._gradient import GradientOptions, gradient_denoiser
+from ._nonlocal import Nonlocal
+
+METHODS = ("gradient", "nonlocal", "tv", "logsum")
+_SINGLE_PRECISION = 500  # the widest range in σ that it serves, since Gram matrices square the range
+_RESOLUTION = 4e-6  # the least σ that double precision serves, over the largest value
+
+
+def resolvable(levels: Tensor, image: Tensor) -> Tensor:
+    """Noise levels for (B, C, H, W), raised where they are too faint to work with or to matter."""
+    return floored(levels.maximum(_RESOLUTION * image.abs().amax((1, 2, 3), keepdim=True)))
+
+
+class Prior(NamedTuple):
+    method: str
+    options: GradientOptions = GradientOptions()
+
+    def fitted_to(self, image: Tensor, unit: Tensor) -> Callable[[Tensor], Tensor]:
+        """A denoiser for parts of a (B, C, H, W) ``image``, whose noise is white with σ = 1.
+
+        The first channel should hold the most detail. ``unit``, (B,), is that σ in the units of the options.
+        """
+        if self.method != "nonlocal":
+            return gradient_denoiser(self.method, image, unit, self.options)
+        ranges = (image.amax((2, 3)) - image.amin((2, 3))).amax(1)
+        kinds: dict[tuple[Nonlocal, torch.dtype], list[int]] = {}
+        for index, (contrast, span) in enumerate(torch.stack([image[:, 0].std((1, 2)), ranges], 1).tolist()):
+            precision = widest(image.device) if span > _SINGLE_PRECISION else image.dtype
+            kinds.setdefault((Nonlocal.for_contrast(contrast), precision), []).append(index)
+
+        def solve(part: Tensor) -> Tensor:
+            result = torch.empty_like(part)
+            for (denoiser, precision), members in kinds.items():
+                result[members] = denoiser(part[members].to(precision)).to(part.dtype)
+            return result
+
+        return solve
+
+    def __call__(self, image: Tensor, unit: Tensor) -> Tensor:
+        return self.fitted_to(image, unit)(image)
