@@ -9,6 +9,7 @@ in each principal colour. White noise is the case of a constant v and a flat spe
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._statistics import quantile, weighted_mean
@@ -34,7 +35,10 @@ def fit_noise(image: Tensor, known: Tensor) -> NoiseModel:
     """From the ``known`` pixels of (B, C, H, W)."""
     curve, blocks = fit_curve(cut_blocks(image, known, _CURVE_BLOCK)), cut_blocks(image, known, _SPECTRUM_BLOCK)
     variances = curve.variance(blocks.means)
-    spectrum = fit_spectrum(blocks._replace(details=blocks.details / variances.sqrt()[..., None]))
+    stable = curve.stabilise(blocks.means)
+    low, high = (quantile(stable, share, blocks.usable).nan_to_num(0) for share in (0.02, 0.98))
+    blocks = blocks._replace(details=blocks.details / variances.sqrt()[..., None])
+    spectrum = fit_spectrum(blocks, contrast=torch.linalg.vector_norm(high - low, dim=1))
     powers = spectrum.basis.mT.square() @ spectrum.powers[..., None]
     at_knots = curve.variance(curve.knots).log()
     uneven = ((at_knots.amax(2) - at_knots.amin(2)).amax(1) / _UNEVEN - 1).clamp(0, 1)

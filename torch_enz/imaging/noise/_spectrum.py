@@ -27,6 +27,8 @@ _QUIETEST, _QUIET, _NEXT, _LOUD = (0, 0.04), (0, 0.12), (0.12, 0.3), (0.6, 1)  #
 _FEWEST = 400  # blocks; of fewer, the quiet shares grow
 _BY_RISE, _BY_ALL_SIGNS, _IN_FINEST = 1.3, 3.5, 0.25  # the doubt
 _LOPSIDED = 4.0  # times the energy of one half, which noise does not put into the other
+_HARMLESS = 0.024  # of the range: doubt stops at this level, at which even a clean picture comes to no harm
+_ALWAYS = 0.8  # this much doubt applies below that level too
 _MOST_DOUBT = 4.0
 _GREY = 2.0  # log of brightness noise over colour noise, at which colour says nothing more
 _NEARLY_WHITE, _COLOURED = 0.15, 0.45  # log of the knee's level over the finest band's
@@ -41,7 +43,7 @@ class Spectrum(NamedTuple):
     log_levels: Tensor  # (B, C, rings): the standard deviation of an orthonormal coefficient
     powers: Tensor  # (B, C): the noise's variance, without the margins
     coloured: Tensor  # (B,): from 0 for white noise to 1
-    doubt: Tensor  # (B,)
+    doubt: Tensor  # (B,): by how much texture lowered the log level
 
     def levels(self, height: int, width: int, zoom: float = 1) -> Tensor:
         """For the DCT of an image of that size, each of whose pixels spans ``zoom``: (B, C, height, width)."""
@@ -56,7 +58,8 @@ class Spectrum(NamedTuple):
         )
 
 
-def fit_spectrum(blocks: Blocks) -> Spectrum:
+def fit_spectrum(blocks: Blocks, contrast: Tensor) -> Spectrum:
+    """``contrast``, (B, 1), is the image's range in the units of the blocks."""
     alive = blocks.usable.any(-1, keepdim=True)
     usable = if_enough((blocks.usable | ~alive).all(1), blocks.usable.any(1))
     basis = _principal_colours(blocks.details * usable[:, None, :, None])
@@ -74,7 +77,9 @@ def fit_spectrum(blocks: Blocks) -> Spectrum:
     )
     doubt = (_BY_RISE * rise[:, :1] + _BY_ALL_SIGNS * floorless[:, :1] * slope * greyness).clamp_max(_MOST_DOUBT)
 
-    luma_top = luma[..., _KNEE].mean(-1) - doubt
+    knee = luma[..., _KNEE].mean(-1)
+    doubt = doubt.minimum((knee - (_HARMLESS * contrast).log()).clamp_min(_ALWAYS))
+    luma_top = knee - doubt
     top = torch.cat([luma_top + _LUMA_MARGIN, colours[..., _COLOUR_KNEE].mean(-1) - doubt / 2 + _COLOUR_MARGIN], 1)
     finest = quiet[..., _FINEST].mean(-1)
     white = finest - _IN_FINEST * floorless * greyness * (quiet[..., _KNEE].mean(-1) - finest).clamp_min(0)
@@ -85,7 +90,7 @@ def fit_spectrum(blocks: Blocks) -> Spectrum:
     log_levels = log_levels.maximum(log_levels.amax((1, 2), keepdim=True) + math.log(_FAINTEST))
     rings = _rings(blocks).sum((0, 2))
     powers = (2 * (log_levels - _LUMA_MARGIN * coloured[..., None])).exp() @ (rings / rings.sum())
-    return Spectrum(basis, log_levels, powers, coloured.amax(1), doubt[:, 0])
+    return Spectrum(basis, log_levels, powers, coloured.amax(1), (finest - white).lerp(doubt, coloured)[:, 0])
 
 
 def _principal_colours(details: Tensor) -> Tensor:
