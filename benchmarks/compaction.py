@@ -56,7 +56,8 @@ def resnet(width=16):
         for inputs, outputs in ((1, width), (width, 2 * width))
         for layer in (convolution(inputs, outputs, 2), nn.ReLU(), Residual(outputs))
     ]
-    return nn.Sequential(*stages, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(2 * width, 10))
+    model = nn.Sequential(*stages, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(2 * width, 10))
+    return model.to(memory_format=torch.channels_last)
 
 
 def sparsified(task, sparsity, seed):

@@ -2,6 +2,7 @@
 
 from . import analysis, baselines, interop, operators, plots
 from .imaging._denoise import denoise
+from .imaging._restore import restore
 from .measures._counts import decompose, effective_rank, entropy, enz
 from .measures._surrogate import unnormalized_entropy
 from .operators._finite_difference import FiniteDifference
@@ -52,6 +53,7 @@ __all__ = [
     "operators",
     "plots",
     "recover",
+    "restore",
     "sparsity_report",
     "unnormalized_entropy",
 ]

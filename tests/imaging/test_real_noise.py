@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import Operations
-from torch_enz.imaging._wiener import SIZE, wiener
+from torch_enz.imaging._wiener import wiener
 from torch_enz.imaging.noise._curve import Curve
 from torch_enz.imaging.noise._model import fit_noise
 
@@ -139,4 +139,4 @@ def test_a_batch_is_worked_as_one(method, random):
 
 def test_the_wiener_filter_passes_everything_without_noise():
     image = torch.rand(2, 2, 21, 30)
-    assert_close(wiener(image, image, torch.full((2, 2, SIZE, SIZE), 1e-6)), image, atol=1e-4, rtol=0)
+    assert_close(wiener(image, image, torch.full((2, 2, 16, 16), 1e-6)), image, atol=1e-4, rtol=0)

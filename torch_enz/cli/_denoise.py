@@ -18,7 +18,7 @@ from ._files import Job, identity, plan
 from ._images import Picture, open_conversion, read_picture
 from ._pixels import intensities, scores, with_intensities
 
-_DOUBTFUL = 0.7  # texture halved the level
+_DOUBTFUL = 0.69  # texture halved the level
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

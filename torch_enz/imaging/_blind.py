@@ -11,13 +11,17 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..operators._dct import dct
-from . import _wiener
 from ._statistics import binned, interpolate, quantile, sample
+from ._wiener import wiener
 from .noise._blocks import frequencies
 from .noise._model import SMALLEST, NoiseModel
 from .priors._prior import Prior, resolvable
 
-_WIENER_SHARE = 0.65  # the filter and the prior err differently, so their mean is better than either
+_WIENER_BLOCK = 16
+_WIENER_SHARES = (
+    0.7,
+    0.3,
+)  # the filter and the prior err differently, so a mean beats either: for the gradient and the nonlocal prior
 _HANDOVER = (0.2, 0.6)  # frequencies of the coarse pass, between which the fine one takes over
 _BINS, _SAMPLES = 12, 2**16
 
@@ -47,8 +51,9 @@ def _whitened_pass(coefficients: Tensor, model: NoiseModel, prior: Prior, unit: 
     levels = resolvable(spectrum.levels(noisy.shape[2], noisy.shape[3], zoom), noisy)
     white = prior(dct(coefficients / levels, (2, 3), inverse=True), unit)
     first = dct(dct(white, (2, 3)) * levels, (2, 3), inverse=True)
-    filtered = _wiener.wiener(noisy, first, spectrum.levels(_wiener.SIZE, _wiener.SIZE, zoom))
-    return dct(first.lerp(filtered, _WIENER_SHARE * model.unusual.view(-1, 1, 1, 1)), (2, 3))
+    filtered = wiener(noisy, first, spectrum.levels(_WIENER_BLOCK, _WIENER_BLOCK, zoom))
+    share = _WIENER_SHARES[prior.method == "nonlocal"]
+    return dct(first.lerp(filtered, share * model.unusual.view(-1, 1, 1, 1)), (2, 3))
 
 
 def lost_light(result: Tensor, noisy: Tensor, known: Tensor, model: NoiseModel) -> Callable[[Tensor], Tensor]:

@@ -10,19 +10,18 @@ from torch.nn.functional import pad
 
 from .noise._blocks import cosines
 
-SIZE = 16
 _STRIDE = 4
 _TAPER = 2.0  # of Kaiser's window
 
 
 def wiener(noisy: Tensor, first: Tensor, levels: Tensor) -> Tensor:
-    """(B, C, H, W), with ``levels`` of shape (B, C, SIZE, SIZE)."""
-    height, width = noisy.shape[2:]
-    basis, margin = cosines(SIZE, noisy), SIZE - _STRIDE
-    window = torch.kaiser_window(SIZE, False, _TAPER, dtype=noisy.dtype, device=noisy.device)
+    """(B, C, H, W), with ``levels`` of shape (B, C, size, size) for blocks of that size, a multiple of 4."""
+    height, width, size = *noisy.shape[2:], levels.shape[-1]
+    basis, margin = cosines(size, noisy), size - _STRIDE
+    window = torch.kaiser_window(size, False, _TAPER, dtype=noisy.dtype, device=noisy.device)
     margins = (margin, margin + -width % _STRIDE, margin, margin + -height % _STRIDE)
-    down = (pad(t, margins, "reflect").unfold(2, SIZE, _STRIDE) @ basis.T for t in (noisy, first))
-    coefficients, pilot = (t.unfold(3, SIZE, _STRIDE) @ basis.T for t in down)  # (B, C, rows, columns, SIZE, SIZE)
+    down = (pad(t, margins, "reflect").unfold(2, size, _STRIDE) @ basis.T for t in (noisy, first))
+    coefficients, pilot = (t.unfold(3, size, _STRIDE) @ basis.T for t in down)  # (B, C, rows, columns, size, size)
     coefficients[..., 0, 0] = pilot[..., 0, 0]
     variances = levels.square()[:, :, None, None]
     gains = pilot.square_().div_(pilot + variances)

@@ -1,18 +1,23 @@
-"""The unnormalized entropy as a deepinv prior."""
+"""The unnormalized entropy as a deepinv prior, and our denoisers as a deepinv denoiser."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._checks import check_choice
 from .._extras import require
+from ..imaging._denoise import denoise
+from ..imaging.priors._prior import METHODS
 from ..measures._magnitudes import direction
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
 
 require("deepinv", "deepinv")
 
+from deepinv.models import Denoiser  # noqa: E402
 from deepinv.optim import Prior  # noqa: E402
 
-__all__ = ["ENZPrior"]
+__all__ = ["ENZDenoiser", "ENZPrior"]
 
 
 class ENZPrior(Prior):
@@ -43,6 +48,28 @@ class ENZPrior(Prior):
         if isinstance(gamma, Tensor):  # one number, or one for each image
             gamma = gamma.to(x.device).reshape(-1, 1)
         return self.penalty.prox(_rows(x), gamma).view(x.shape)
+
+
+class ENZDenoiser(Denoiser):
+    """:func:`torch_enz.denoise` on a batch (B, C, H, W), for plug-and-play algorithms. No gradient passes through it.
+
+    Its ``sigma`` is a number, one for each image, or ``None`` to find the noise. A complex image counts as two
+    channels.
+
+    Example:
+        >>> ENZDenoiser()(torch.rand(2, 3, 16, 16), 0.1).shape
+        torch.Size([2, 3, 16, 16])
+    """
+
+    def __init__(self, method: str = "gradient") -> None:
+        super().__init__()
+        check_choice("method", method, METHODS)
+        self.method = method
+
+    def forward(self, x: Tensor, sigma: Any = None, **kwargs: Any) -> Tensor:
+        if x.is_complex():
+            return torch.complex(*self(torch.cat([x.real, x.imag], 1), sigma).chunk(2, 1))
+        return denoise(x, sigma, self.method, channel_axis=1)
 
 
 def _rows(x: Tensor) -> Tensor:

@@ -3,6 +3,16 @@
 from ._adjoint_check import check_adjoint
 from ._base import Operator
 from ._convert import as_operator, compose
-from ._transforms import SubsampledDCT, SubsampledFourier
+from ._convolution import Convolution
+from ._transforms import Mask, SubsampledDCT, SubsampledFourier
 
-__all__ = ["Operator", "SubsampledDCT", "SubsampledFourier", "as_operator", "check_adjoint", "compose"]
+__all__ = [
+    "Convolution",
+    "Mask",
+    "Operator",
+    "SubsampledDCT",
+    "SubsampledFourier",
+    "as_operator",
+    "check_adjoint",
+    "compose",
+]

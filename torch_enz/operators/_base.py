@@ -2,10 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .._checks import check_count
 from ..measures._magnitudes import norm
 
 _PROBES = 24
@@ -29,6 +31,7 @@ class Operator(ABC):
 
     shape: tuple[int, int]
     _batch: int | None = None  # set where each problem of a batch has its own map
+    _size: tuple[int, ...] = ()  # the shape of x before it was flattened, if known
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -44,6 +47,13 @@ class Operator(ABC):
     def _for(self, b: Tensor) -> "Operator":
         """The same map, with what it stores in the dtype and on the device of ``b``."""
         return self
+
+    def _with_margins(self) -> "Operator":
+        """The map of a larger scene, where the measurements depend on what lies outside the image."""
+        return self
+
+    def _without_margins(self, image: Tensor) -> Tensor:
+        return image
 
     def _select(self, index: Tensor) -> "Operator":
         """The maps of some problems of the batch."""
@@ -82,13 +92,38 @@ def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
+def pixel_axes(shape: Sequence[int]) -> tuple[int, int]:
+    """Those of an image's height and width, from the end."""
+    if len(shape) not in (2, 3):
+        raise ValueError(f"an image must have shape (H, W), (C, H, W) or (H, W, C), got {tuple(shape)}")
+    return (-3, -2) if len(shape) == 3 and shape[2] <= 4 < shape[0] else (-2, -1)
+
+
+class OnImages(Operator):
+    """A map of arrays of one shape, which it takes flattened or as they are."""
+
+    def __init__(self, size: int | Sequence[int]) -> None:
+        self._size = tuple(check_count("size", s) for s in (size if isinstance(size, Sequence) else (size,)))
+        self._length = math.prod(self._size)
+
+    def _as_image(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] == (self._length,):
+            return x.unflatten(-1, self._size)
+        if x.shape[-len(self._size) :] != self._size:
+            raise ValueError(f"A takes shape (..., {self._length}), or images of {self._size}, got {tuple(x.shape)}")
+        return x
+
+    def _shaped_like(self, image: Tensor, given: Tensor) -> Tensor:
+        return image.flatten(-len(self._size)) if given.shape[-1] == self._length else image
+
+
 class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if outer.shape[1] != inner.shape[0]:
             raise ValueError(f"cannot compose shapes {outer.shape} and {inner.shape}: the inner sizes differ")
         self.outer, self.inner = outer, inner
         self.shape = (outer.shape[0], inner.shape[1])
-        self._batch = inner._batch if outer._batch is None else outer._batch
+        self._batch, self._size = inner._batch if outer._batch is None else outer._batch, inner._size
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -98,6 +133,12 @@ class Composition(Operator):
 
     def _for(self, b: Tensor) -> Operator:
         return Composition(self.outer._for(b), self.inner._for(b))
+
+    def _with_margins(self) -> Operator:
+        return Composition(self.outer, self.inner._with_margins())
+
+    def _without_margins(self, image: Tensor) -> Tensor:
+        return self.inner._without_margins(image)
 
     def _select(self, index: Tensor) -> Operator:
         return Composition(self.outer._select(index), self.inner._select(index))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import to_tensor
+from ..measures._magnitudes import as_float
 from ._base import Operator
 
 
@@ -84,25 +85,50 @@ def is_physics(candidate: Any) -> bool:
 class Physics(Operator):
     """deepinv's ``A`` and ``A_adjoint`` on a batch of flattened images. Calling the physics would add noise.
 
-    A physics may hold a mask for each image, so it always sees the whole batch, with zeros in idle places.
+    A physics may hold a mask for each image, so it always sees the whole batch, with zeros in idle places. A stacked
+    one gives a list of measurements, which are joined.
     """
 
-    def __init__(self, physics: Any, x_shape: torch.Size, y_shape: torch.Size, index: Tensor) -> None:
-        self.physics, self.x_shape, self.y_shape, self.index = physics, x_shape, y_shape, index
-        self.shape = (math.prod(y_shape[1:]), math.prod(x_shape[1:]))
+    def __init__(self, physics: Any, x_shape: torch.Size, y: Any, index: Tensor) -> None:
+        self.physics, self.x_shape, self.y, self.index = physics, x_shape, y, index
+        self.shape = (sum(math.prod(part.shape[1:]) for part in _parts(y)), math.prod(x_shape[1:]))
         self._batch = len(index)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._apply(self.physics.A, x, self.x_shape)
+        return self._apply(lambda whole: _joined(self.physics.A(whole.view(self.x_shape))), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._apply(self.physics.A_adjoint, y, self.y_shape)
+        return self._apply(lambda whole: self.physics.A_adjoint(self._split(whole)).flatten(1), y)
 
-    def _apply(self, function: Callable[[Tensor], Tensor], rows: Tensor, shape: torch.Size) -> Tensor:
+    def _split(self, rows: Tensor) -> Any:
+        shapes = [part.shape for part in _parts(self.y)]
+        parts = [p.reshape(s) for p, s in zip(rows.split([math.prod(s[1:]) for s in shapes], 1), shapes)]
+        return parts[0] if isinstance(self.y, Tensor) else type(self.y)(parts)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         if rows.ndim > 2:
-            return torch.stack([self._apply(function, part, shape) for part in rows])
-        whole = rows.new_zeros(shape[0], rows.shape[-1]).index_copy_(0, self.index, rows)
-        return function(whole.view(shape)).flatten(1)[self.index]
+            return torch.stack([self._apply(function, part) for part in rows])
+        return function(rows.new_zeros(self.x_shape[0], rows.shape[-1]).index_copy(0, self.index, rows))[self.index]
 
     def _select(self, index: Tensor) -> Operator:
-        return Physics(self.physics, self.x_shape, self.y_shape, self.index[index])
+        return Physics(self.physics, self.x_shape, self.y, self.index[index])
+
+
+def read_physics(physics: Any, y: Any) -> tuple[Physics, Tensor]:
+    """The operator, and the measurements as (B, m)."""
+    stacked = not isinstance(y, Tensor | np.ndarray) and all(isinstance(part, Tensor) for part in y)
+    y = type(y)([as_float(part.detach()) for part in y]) if stacked else as_float(to_tensor("y", y).detach())
+    try:
+        x_shape, rows = physics.A_adjoint(y).shape, _joined(y)
+    except (RuntimeError, IndexError, AssertionError) as error:
+        shapes = " and ".join(f"{tuple(part.shape)} in {part.dtype}" for part in _parts(y))
+        raise ValueError(f"the physics does not take measurements of shape {shapes}: {error}") from error
+    return Physics(physics, x_shape, y, torch.arange(len(rows), device=rows.device)), rows
+
+
+def _parts(y: Any) -> list[Tensor]:
+    return [y] if isinstance(y, Tensor) else list(y)
+
+
+def _joined(y: Any) -> Tensor:
+    return torch.cat([part.flatten(1) for part in _parts(y)], 1)

@@ -1,6 +1,6 @@
 """Differences between neighbouring pixels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._checks import check_choice, to_tensor
 from .._numerics import in_func_transform
 from ..measures._magnitudes import as_float
+from ._base import OnImages, Operator
 
 # (rows, columns) to the neighbour.
 _AXIAL = ((0, 1), (1, 0))
@@ -57,6 +58,9 @@ class FiniteDifference(nn.Module):
             image[here].sub_(differences[difference])
         return image
 
+    def _on(self, size: Sequence[int]) -> Operator:
+        return _Flattened(self, size)
+
     def _stencil(self, shape: torch.Size) -> Iterator[tuple[Any, Any, Any]]:
         """Indices of blocks of differences, of their pixels and of those pixels' neighbours."""
         for direction, (down, right) in enumerate(self._offsets):
@@ -78,6 +82,23 @@ class FiniteDifference(nn.Module):
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}, diagonals={len(self._offsets) == 4}"
+
+
+class _Flattened(OnImages):
+    """The differences of images of one shape, as an operator."""
+
+    def __init__(self, difference: FiniteDifference, size: Sequence[int]) -> None:
+        super().__init__(size)
+        if len(self._size) < 2:
+            raise ValueError(f"FiniteDifference acts on images (..., H, W), got shape {self._size}")
+        self.difference, self._result = difference, (*self._size[:-2], len(difference._offsets), *self._size[-2:])
+        self.shape = (len(difference._offsets) * self._length, self._length)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.difference(self._as_image(x)).flatten(-len(self._result))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.difference.adjoint(y.unflatten(-1, self._result)).flatten(-len(self._size))
 
 
 def _signed(name: str, x: Tensor) -> Tensor:

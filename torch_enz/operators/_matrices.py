@@ -61,6 +61,15 @@ class Dense(Operator):
         return norm(self.entries, -2).squeeze(-2)
 
 
+def _compressed(coo: Tensor) -> Tensor:
+    """CSR with 32-bit indices where they suffice, which spares each product a conversion."""
+    csr = coo.to_sparse_csr()
+    if max(*coo.shape, len(csr.values())) >= 2**31:
+        return csr
+    indices = csr.crow_indices().int(), csr.col_indices().int()
+    return torch.sparse_csr_tensor(*indices, csr.values(), csr.shape, device=csr.device, check_invariants=False)
+
+
 class Sparse(Operator):
     def __init__(self, matrix: Tensor) -> None:
         if matrix.ndim != 2:
@@ -69,7 +78,7 @@ class Sparse(Operator):
         self.entries = self.coo.values()
         self.shape = (matrix.shape[0], matrix.shape[1])
         with quiet_sparse():
-            self._csr, self._transposed = self.coo.to_sparse_csr(), self.coo.t().to_sparse_csr()
+            self._csr, self._transposed = _compressed(self.coo), _compressed(self.coo.t())
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(self._csr, x)

@@ -1,22 +1,22 @@
-"""Some rows of a fast orthonormal transform."""
+"""Some rows of a fast orthonormal transform, or of the identity."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_count, to_tensor
-from ._base import Operator
+from .._checks import to_tensor
+from ._base import OnImages
 from ._dct import dct
 
 
-class _Subsampled(Operator):
+class Subsampled(OnImages):
     def __init__(self, size: int | Sequence[int], indices: Any) -> None:
-        self._size = tuple(check_count("size", s) for s in (size if isinstance(size, Sequence) else (size,)))
+        super().__init__(size)
         self._axes = tuple(range(-len(self._size), 0))
-        n = math.prod(self._size)
+        n = self._length
         indices = to_tensor("indices", indices)
         if indices.dtype == torch.bool:
             if indices.shape != self._size:
@@ -44,26 +44,35 @@ class _Subsampled(Operator):
         return self._indices
 
 
-class SubsampledFourier(_Subsampled):
+class SubsampledFourier(Subsampled):
     """Chosen coefficients of the orthonormal discrete Fourier transform: (..., n) -> (..., m), complex.
 
     Args:
         size: The signal's length, or the shape of an image, which comes flattened.
         indices: Flat indices into the spectrum in the order of ``torch.fft.fftn``, or a boolean mask.
+        centered: The zero frequency, and the image's origin, are in the middle, as in an MRI scanner's k-space.
 
     Example:
         >>> te.operators.SubsampledFourier(4, [0, 1])(torch.ones(4))
         tensor([2.+0.j, 0.+0.j])
     """
 
+    def __init__(self, size: int | Sequence[int], indices: Any, *, centered: bool = False) -> None:
+        super().__init__(size, indices)
+        self._centered = centered
+
     def forward(self, x: Tensor) -> Tensor:
-        return self._sample(torch.fft.fftn(x.unflatten(-1, self._size), dim=self._axes, norm="ortho"))
+        return self._sample(self._transformed(self._as_image(x), torch.fft.fftn))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.fft.ifftn(self._zero_fill(y), dim=self._axes, norm="ortho").flatten(self._axes[0])
+        return self._transformed(self._zero_fill(y), torch.fft.ifftn).flatten(self._axes[0])
+
+    def _transformed(self, x: Tensor, transform: Callable[..., Tensor]) -> Tensor:
+        x = transform(torch.fft.ifftshift(x, self._axes) if self._centered else x, dim=self._axes, norm="ortho")
+        return torch.fft.fftshift(x, self._axes) if self._centered else x
 
 
-class SubsampledDCT(_Subsampled):
+class SubsampledDCT(Subsampled):
     """Chosen coefficients of the orthonormal DCT-II. Arguments as in :class:`SubsampledFourier`.
 
     Example:
@@ -72,7 +81,33 @@ class SubsampledDCT(_Subsampled):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._sample(dct(x.unflatten(-1, self._size), self._axes))
+        return self._sample(dct(self._as_image(x), self._axes))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return dct(self._zero_fill(y), self._axes, inverse=True).flatten(self._axes[0])
+
+
+class Mask(Subsampled):
+    """The entries of an image at which ``mask`` is true or 1: (..., n) -> (..., m), in raster order.
+
+    :func:`restore` also takes the whole image as y, with anything in its holes.
+
+    Example:
+        >>> te.operators.Mask([[1, 0], [0, 1]])(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        tensor([1., 4.])
+    """
+
+    def __init__(self, mask: Any) -> None:
+        mask = to_tensor("mask", mask)
+        if not mask.ndim or ((mask != 0) & (mask != 1)).any():
+            raise ValueError("mask must be an array of True and False, or of 0 and 1")
+        super().__init__(mask.shape, mask != 0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._sample(self._as_image(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._zero_fill(y).flatten(self._axes[0])
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        return self.adjoint(like.real.new_ones(self.shape[0]))

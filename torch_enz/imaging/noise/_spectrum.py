@@ -25,15 +25,15 @@ _EDGES = (0.05, 0.14, 0.21, 0.3, 0.4, 0.55, 0.72, 0.92, 1.12, 1.42)  # of the ri
 _KNEE, _COLOUR_KNEE, _FINEST = slice(2, 4), slice(1, 3), slice(7, 9)  # rings
 _QUIETEST, _QUIET, _NEXT, _LOUD = (0, 0.04), (0, 0.12), (0.12, 0.3), (0.6, 1)  # shares of the blocks
 _FEWEST = 400  # blocks; of fewer, the quiet shares grow
-_BY_RISE, _BY_ALL_SIGNS, _IN_FINEST = 1.3, 3.5, 0.25  # the doubt
+_BY_RISE, _BY_ALL_SIGNS, _IN_FINEST = 1.3, 2.6, 0.25  # the doubt
 _LOPSIDED = 4.0  # times the energy of one half, which noise does not put into the other
 _HARMLESS = 0.024  # of the range: doubt stops at this level, at which even a clean picture comes to no harm
-_ALWAYS = 0.8  # this much doubt applies below that level too
+_ALWAYS = 0.7  # this much doubt applies below that level too
 _MOST_DOUBT = 4.0
 _GREY = 2.0  # log of brightness noise over colour noise, at which colour says nothing more
 _NEARLY_WHITE, _COLOURED = 0.15, 0.45  # log of the knee's level over the finest band's
 # In log level: the quietest blocks understate real noise, and noise left in costs more than detail taken out.
-_LUMA_MARGIN, _COLOUR_MARGIN, _FINE_MARGIN = 0.3, 0.5, 0.3
+_LUMA_MARGIN, _COLOUR_MARGIN, _FINE_MARGIN = 0.3, 0.65, 0.25
 _DEPTH = 2.3  # the most that the log level falls from its top
 _FAINTEST = 1e-3  # of a colour's level to the first's
 

@@ -21,7 +21,7 @@ _NOISE_IN_MATCHING = 0.1  # the share of the noisy image in what is matched, whi
 _TRUST_POWER = -0.6  # of 1 + a group's rank: one of low rank keeps less noise
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     feedback: float  # δ
     noise: float  # what is then taken to be left
     threshold: float  # of the prox, and its C, over the largest singular value of that noise
@@ -29,9 +29,9 @@ class _Round(NamedTuple):
     taper: float  # how much less a patch's rim counts than its centre
 
 
-_FIRST = _Round(feedback=1.0, noise=1.0, threshold=0.38, scale=3.0, taper=8.0)
-_MIDDLE = _Round(feedback=0.25, noise=0.305, threshold=0.3, scale=1.95, taper=6.0)
-_LAST = _Round(feedback=0.13, noise=0.285, threshold=0.22, scale=1.7, taper=1.0)
+_FIRST = Round(feedback=1.0, noise=1.0, threshold=0.38, scale=3.0, taper=8.0)
+_MIDDLE = Round(feedback=0.25, noise=0.305, threshold=0.3, scale=1.95, taper=6.0)
+_LAST = Round(feedback=0.13, noise=0.285, threshold=0.22, scale=1.7, taper=1.0)
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,12 @@ class Nonlocal:
         image = noisy
         for index, setting in enumerate([_FIRST, *[_MIDDLE] * (self.rounds - 2), _LAST]):
             stride = self.stride - (setting is _LAST)
-            image = self._round(image, noisy, setting, stride, offset=(index * stride // 2 + index // 2) % stride)
+            image = self.one_round(image, noisy, setting, stride, index)
         return image
 
-    def _round(self, image: Tensor, noisy: Tensor, setting: _Round, stride: int, offset: int) -> Tensor:
-        size = min(self.size, *image.shape[2:])
+    def one_round(self, image: Tensor, noisy: Tensor, setting: Round, stride: int, index: int) -> Tensor:
+        """From the estimate ``image`` to the next. ``index`` shifts the grid of references."""
+        size, offset = min(self.size, *image.shape[2:]), (index * stride // 2 + index // 2) % stride
         guide = image.lerp(noisy, _NOISE_IN_MATCHING)
         groups = similar(guide, size, _GROUP, min(stride, size), offset, _RADIUS)
         count, steps = groups.shape[1], torch.arange(size, device=image.device)

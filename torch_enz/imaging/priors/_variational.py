@@ -57,7 +57,7 @@ class Variational:
                 changes, checked = (state.image - checked).square().mean((1, 2, 3)).tolist(), state.image
                 ended = [end or not change > _SETTLED**2 for end, change in zip(ended, changes)]
             if any(ended):
-                result[going] = noisy - self._difference.adjoint(state.dual)
+                result[going] = self.result(noisy, state)
                 stay = [place for place, end in enumerate(ended) if not end]
                 going, noisy, checked = [going[place] for place in stay], noisy[stay], checked[stay]
                 state, settings = Ascent(*(t[stay] for t in state)), Settings(*(t[stay] for t in settings))
@@ -66,6 +66,13 @@ class Variational:
     def start(self, noisy: Tensor) -> Ascent:
         dual = torch.zeros_like(self._difference(noisy))
         return Ascent(noisy, dual, dual, noisy.new_zeros(len(noisy), 1, 1, 1))
+
+    def resume(self, noisy: Tensor, state: Ascent) -> Ascent:
+        """For another image close to the last."""
+        return state._replace(image=self.result(noisy, state), ahead=state.dual.clone())
+
+    def result(self, noisy: Tensor, state: Ascent) -> Tensor:
+        return noisy - self._difference.adjoint(state.dual)
 
     def advance(self, noisy: Tensor, settings: Settings, state: Ascent, steps: range) -> Ascent:
         """Some steps; their numbers set the momentum. ``state`` is used up."""

@@ -11,7 +11,7 @@ from ..._numerics import widest
 from ...measures._magnitudes import as_float
 from ...operators._base import OnReals, Operator, interleaved
 from ...operators._convert import convert
-from ...operators._external import Physics, is_physics
+from ...operators._external import is_physics, read_physics
 from ...operators._matrices import Dense, Sparse
 
 
@@ -54,10 +54,11 @@ def check_levels(name: str, value: Any) -> Tensor:
 
 
 def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
-    b, kept = _unmasked(b, A.device if isinstance(A, Tensor) else None)
+    listed = is_physics(A) and not isinstance(b, Tensor | np.ndarray)  # a stacked physics takes a list
+    b, kept = (b, None) if listed else _unmasked(b, A.device if isinstance(A, Tensor) else None)
     if isinstance(A, Tensor):
         _check_devices(A=A, b=b)
-    inputs = _read_physics(A, as_float(b)) if is_physics(A) else _read_operator(A, b)
+    inputs = _read_physics(A, b) if is_physics(A) else _read_operator(A, b)
     operator, b = inputs[:2]
     if 0 in operator.shape:
         raise ValueError(f"A must have at least one row and one column, got shape {operator.shape}")
@@ -112,10 +113,9 @@ def _read_operator(A: Any, b: Tensor) -> Inputs:
     raise ValueError(f"b must have shape {wanted} to match A of shape {(m, n)}, got {tuple(b.shape)}")
 
 
-def _read_physics(physics: Any, b: Tensor) -> Inputs:
-    x_shape = physics.A_adjoint(b).shape
-    operator = Physics(physics, x_shape, b.shape, torch.arange(len(b), device=b.device))
-    return Inputs(operator, b.flatten(1), b.shape, x_shape, False)
+def _read_physics(physics: Any, b: Any) -> Inputs:
+    operator, rows = read_physics(physics, b)
+    return Inputs(operator, rows, b.shape if isinstance(b, Tensor) else rows.shape, operator.x_shape, False)
 
 
 def _check_devices(**tensors: Tensor) -> None:

@@ -28,7 +28,7 @@ REASONS = {
     Status.BUDGET: "the iteration budget max_iter ran out; x is the best iterate",
     Status.NOT_SPARSE: (
         "x is not sparse in the basis given, so the fit is not to be trusted: "
-        "compose A with a basis in which it is, such as wavelets or a DCT"
+        "compose A with a basis in which it is, such as wavelets or a DCT; for an image, use restore"
     ),
     Status.UNDETERMINED: (
         "very different x explain b about equally well, so the fit is not to be trusted: try more measurements, "

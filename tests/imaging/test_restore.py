@@ -1,0 +1,163 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, signal
+from skimage import data, transform
+from torch.testing import assert_close
+
+import torch_enz as te
+from tests.helpers import no_default_device
+from torch_enz.imaging.restoration._measurements import read_measurements
+from torch_enz.imaging.restoration._problem import pose
+from torch_enz.imaging.restoration._runs import Runs
+
+ops = te.operators
+SCENE = torch.from_numpy(data.camera()[90:210:2, 170:306:2] / 255).float()
+CLEAN = SCENE[6:-6, 6:-6]
+KERNEL = torch.tensor([[1.0, 2, 0, 0, 0], [0, 3, 3, 1, 0], [0, 0, 2, 3, 2], [0, 0, 0, 1, 2]]) / 20
+SEEN = torch.rand(CLEAN.shape, generator=torch.Generator().manual_seed(0)) < 0.5
+
+
+def psnr(image, clean=CLEAN):
+    return float(-10 * (torch.as_tensor(image) - clean).abs().square().mean().log10())
+
+
+def noisy(y, sigma=0.01):
+    return y + sigma * torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(1))
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("unknown", "reflect"), ("periodic", "wrap")])
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((7, 9), (0, 1)), ((2, 7, 6), (1, 2)), ((7, 6, 3), (0, 1)), ((3, 4), (0, 1))]
+)
+def test_convolution_against_scipy(boundary, mode, shape, axes):
+    x, A = torch.rand(shape, dtype=torch.float64), ops.Convolution(KERNEL, shape, boundary)
+    kernel = np.expand_dims(KERNEL.double().numpy(), [axis for axis in range(len(shape)) if axis not in axes])
+    assert_close(A(x).numpy(), ndimage.convolve(x.numpy(), kernel, mode=mode))
+    assert torch.equal(A(x.flatten()), A(x).flatten())
+    assert ops.check_adjoint(A) < 1e-10 and ops.check_adjoint(A._with_margins()) < 1e-10
+
+
+def test_centred_k_space_and_masks():
+    x, A = CLEAN.double(), ops.SubsampledFourier(CLEAN.shape, SEEN, centered=True)
+    expected = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x.numpy()), norm="ortho"))[SEEN]
+    assert_close(A(x).numpy(), expected)
+    assert torch.equal(ops.Mask(SEEN)(x), x[SEEN]) and max(map(ops.check_adjoint, (A, ops.Mask(SEEN)))) < 1e-10
+
+
+def test_a_photographs_edges_do_not_ring(device):
+    y = noisy(torch.from_numpy(signal.convolve2d(SCENE, KERNEL, "full"))[8:-7, 8:-8].float())
+    with no_default_device():
+        result = te.restore(ops.Convolution(KERNEL, y.shape), y.to(device)).cpu()
+    assert psnr(result) > psnr(y) + 5 and psnr(result[:, :4], CLEAN[:, :4]) > psnr(y[:, :4], CLEAN[:, :4])
+
+
+@pytest.mark.parametrize(
+    "A", [ops.Convolution(KERNEL, CLEAN.shape, "periodic"), ops.Mask(SEEN), ops.SubsampledFourier(CLEAN.shape, SEEN)]
+)
+def test_the_noise_level_is_found_and_the_data_step_is_exact(A):
+    y = noisy(A(CLEAN), 0.05)
+    problem = pose(read_measurements(A, y, None, None, False)[0])
+    level = Runs(problem, int).noise_level() * problem.y_unit * (2**0.5 if y.is_complex() else 1)
+    assert float(level) == pytest.approx(0.05, rel=0.3)
+    back, target, rho = problem.adjoint(problem.y), problem.guess, torch.tensor(0.1)
+    x = problem.data_step(back, target, rho, target, steps=0)
+    assert_close(problem.adjoint(problem.forward(x)) + rho * (x - target), back, atol=1e-4, rtol=0)
+
+
+def test_inpainting_beats_scikit_image_and_ignores_the_holes():
+    from skimage.restoration import inpaint_biharmonic
+
+    holed = noisy(CLEAN).where(SEEN, torch.nan).numpy()
+    results = [te.restore(ops.Mask(SEEN), holed, method=method) for method in ("gradient", "nonlocal")]
+    assert isinstance(results[0], np.ndarray)
+    assert psnr(results[1]) > psnr(results[0]) > psnr(inpaint_biharmonic(np.nan_to_num(holed), ~SEEN.numpy())) - 0.2
+
+
+def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
+    phantom = torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (96, 96), 0, anti_aliasing=False))
+    radii = torch.hypot(torch.fft.fftfreq(96)[:, None], torch.fft.fftfreq(96))
+    A, x = ops.SubsampledFourier((96, 96), (torch.rand(96, 96) < 0.3) | (radii < 0.08)), phantom * (0.6 + 0.8j)
+    assert psnr(te.restore(A, noisy(A(x))), x) > 43
+
+
+def test_units_batches_and_forms_of_the_operator_do_not_matter():
+    matrix = torch.randn(300, 24 * 24, dtype=torch.float64)
+    y = noisy(matrix @ CLEAN[:24, :24].flatten().double(), 0.1)
+    first = te.restore(matrix, y, 0.1, shape=(24, 24))
+    pair = (lambda x: 1e-20 * matrix @ x, lambda r: 1e-20 * matrix.T @ r)
+    second = te.restore(pair, 1e30 * torch.stack([y, -y]), 1e29, shape=(24, 24)) / 1e50
+    assert psnr(first, CLEAN[:24, :24]) > 24 and psnr(second[0], first) > 55 and psnr(-second[1], first) > 55
+
+
+def test_colour_is_restored_jointly():
+    clean = torch.from_numpy(data.astronaut()[60:156:2, 180:292:2] / 255).float()
+    A = ops.Convolution(KERNEL, clean.shape[:2], "periodic")
+    y = noisy(A(clean.movedim(2, 0)), 0.04)
+    joint = te.restore(A, y.movedim(0, 2), 0.04, channel_axis=-1)
+    assert psnr(joint, clean) > psnr(te.restore(A, y, 0.04).movedim(0, 2), clean) + 0.5
+    assert psnr(te.restore(ops.Convolution(KERNEL, clean.shape, "periodic"), y.movedim(0, 2), 0.04), joint) > 50
+
+
+def test_an_image_from_its_differences():
+    difference = te.FiniteDifference("neumann")
+    result = te.restore(difference, noisy(difference(CLEAN)), 0.01)
+    assert psnr(result - result.mean(), CLEAN - CLEAN.mean()) > 38
+
+
+@pytest.mark.parametrize("kind", ["inpainting", "downsampling", "coils", "tomography", "stacked"])
+def test_deepinv_physics(kind):
+    physics = pytest.importorskip("deepinv").physics
+    x, seen = CLEAN[None, None, :32, :32], SEEN[None, :32, :32].float()
+    holes, smaller = physics.Inpainting((1, 32, 32), seen), physics.Downsampling((1, 32, 32), "bicubic", 2)
+    if kind == "coils":
+        x, maps = torch.cat([x, x / 2], 1), torch.polar(torch.rand(1, 3, 32, 32), torch.rand(1, 3, 32, 32))
+        A = physics.MultiCoilMRI(seen[None], maps, (32, 32))
+    elif kind == "tomography":
+        A = physics.Tomography(12, 32, normalize=False)
+    else:
+        A = {"inpainting": holes, "downsampling": smaller, "stacked": physics.stack(holes, smaller)}[kind]
+    result = te.restore(A, A.A(x), 0.003)
+    assert result.shape == x.shape and psnr(result, x) > 22
+
+
+def test_our_denoiser_in_deepinv():
+    deepinv = pytest.importorskip("deepinv")
+    physics = deepinv.physics.BlurFFT((1, *CLEAN.shape), KERNEL[None, None, 1:])
+    y, prior = noisy(physics.A(CLEAN[None, None])), deepinv.optim.PnP(te.interop.deepinv.ENZDenoiser())
+    settings = {"stepsize": 20.0, "g_param": 0.04}
+    solver = deepinv.optim.optim_builder("HQS", 5, settings, deepinv.optim.L2(), prior)
+    assert psnr(solver(y, physics)) > psnr(y) + 3
+
+
+def test_a_misfit_draws_a_warning():
+    A = ops.Convolution(torch.ones(5, 5) / 25, CLEAN.shape, "periodic")
+    with pytest.warns(te.RecoveryWarning, match="times sigma"):
+        te.restore(A, noisy(A(CLEAN), 0.05), 0.02)
+    with pytest.warns(te.RecoveryWarning, match="not white noise"):
+        te.restore(A, noisy(A(CLEAN)) + (torch.rand(CLEAN.shape) < 0.005))
+
+
+def test_a_blank_image_comes_back():
+    for value in (0.0, 0.7):
+        assert_close(te.restore(ops.Mask(SEEN), torch.full(SEEN.shape, value)), torch.full(SEEN.shape, value))
+
+
+@pytest.mark.parametrize(
+    ("A", "y", "options", "cause"),
+    [
+        (torch.eye(16), torch.ones(16), {}, "pass shape="),
+        (torch.eye(16), torch.ones(16), {"shape": (4, 5)}, "takes 16 values"),
+        (torch.eye(16), torch.ones(15), {"shape": (4, 4)}, "16 measurements"),
+        (torch.eye(16) / 0, torch.ones(16), {"shape": (4, 4)}, "A must be finite"),
+        (torch.zeros(3, 16), torch.ones(3), {"shape": (4, 4)}, "is zero"),
+        (ops.Convolution(KERNEL, (8, 9)), torch.ones(9, 8), {}, r"images of \(8, 9\)"),
+        (ops.Convolution(KERNEL, (8, 9)), torch.ones(8, 9, 3), {}, "channel_axis=-1"),
+        (ops.Convolution(KERNEL, (8, 9)), torch.ones(8, 9) / 0, {}, "y must be finite"),
+        ((ops.Convolution(KERNEL, (8, 9)),) * 2, torch.ones(72), {"shape": (8, 9)}, "adjoint"),
+        (ops.Mask(SEEN), CLEAN, {"method": "tv"}, "method"),
+    ],
+)
+def test_bad_arguments_are_named(A, y, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        te.restore(A, y, **options)
