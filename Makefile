@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-gpu lint
 
 demo: .venv/core
 	$(BIN)/torch-enz demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-gpu: .venv/dev
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('make test-gpu needs a GPU, and torch ' + torch.__version__ + ' finds no CUDA device')"
+	$(BIN)/pytest -q -k cuda
+	$(BIN)/python benchmarks/devices.py --device cuda
 
 lint: .venv/dev
 	$(BIN)/ruff check .

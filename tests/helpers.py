@@ -4,9 +4,12 @@ import os
 import sys
 from collections import Counter
 from contextlib import contextmanager
+from types import MappingProxyType
+from unittest import mock
 
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -78,3 +81,68 @@ def gradient(function, x):
 def on_loopback():
     """An environment in which gloo talks over the loopback interface only."""
     return {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+class LikeCuda(Operations):
+    """Rounds the inputs of float32 products to TF32 while that is on, and notes what CUDA would wait for or refuse."""
+
+    PRODUCTS = frozenset(["mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "baddbmm_", "addmm_", "convolution"])
+    # Each of these returns a number, or a shape that depends on values. bincount reads both ends of its input.
+    READS = MappingProxyType(
+        {"_local_scalar_dense": 1, "nonzero": 1, "equal": 1, "masked_select": 1, "bincount": 2, "unique_dim": 1}
+    )
+    # By torch's list for use_deterministic_algorithms, in any version that we support.
+    NONDETERMINISTIC = frozenset(["median", "nanmedian", "kthvalue", "histc", "put_", "put"])
+
+    def __init__(self):
+        super().__init__()
+        self.reads, self.refused = 0, set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if name in self.PRODUCTS and torch.get_float32_matmul_precision() != "highest":
+            args = [
+                _tf32(a) if getattr(a, "dtype", None) == torch.float32 and not (name[-1] == "_" and a is args[0]) else a
+                for a in args
+            ]
+        by_mask = name == "index" and any(getattr(index, "dtype", None) == torch.bool for index in args[1])
+        self.reads += self.READS.get(name, 0) + by_mask
+        if (
+            (name in self.NONDETERMINISTIC and args[0].numel() > 1)
+            or (name == "cumsum" and args[0].is_floating_point())
+            or name == "ormqr"
+        ):
+            self.refused.add(name)
+        return super().__torch_dispatch__(func, types, args, kwargs)
+
+    @contextmanager
+    def watching(self):
+        """``tolist`` dispatches nothing on a CPU."""
+        original = torch.Tensor.tolist
+
+        def tolist(tensor):
+            self.reads += 1
+            return original(tensor)
+
+        with mock.patch.object(torch.Tensor, "tolist", tolist), self:
+            yield self
+
+
+def _tf32(x):
+    return ((x.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+
+class PeakMemory(TorchDispatchMode):
+    """The most bytes that new tensors held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.peak, self.live = 0, {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view and not func._schema.is_mutable:
+            self.live[StorageWeakRef(result.untyped_storage())] = result.untyped_storage().nbytes()
+        self.live = {storage: size for storage, size in self.live.items() if not storage.expired()}
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result

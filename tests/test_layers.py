@@ -4,6 +4,7 @@ from pathlib import Path
 import torch_enz
 
 LAYERS = [
+    {"_precision"},
     {"_checks", "_extras", "_numerics", "_table"},
     {"measures"},
     {"penalties", "operators"},

@@ -4,17 +4,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
+
+from ._precision import full_precision
 
 
 @contextmanager
 def plain_arithmetic() -> Iterator[None]:
-    """No graph and no autocast, whatever the caller has turned on."""
-    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+    """No graph, no autocast and no TF32, whatever the caller has turned on."""
+    with torch.no_grad(), full_precision(), torch.autocast("cpu", enabled=False):
         if torch.is_autocast_enabled("cuda"):
             with torch.autocast("cuda", enabled=False):
                 yield
         else:
             yield
+
+
+def as_constant(x: Tensor) -> Tensor:
+    """Detached, unless a graph is being recorded, as only ``differentiable=True`` does in a solver."""
+    return x if torch.is_grad_enabled() else x.detach()
 
 
 def in_func_transform() -> bool:

@@ -43,3 +43,33 @@ def test_a_mask_for_each_image():
     mask = (torch.rand(2, 1, 16, 16) < 0.5).float().expand(-1, 2, -1, -1)
     physics, x = deepinv.physics.MRI(mask=mask, img_size=(2, 16, 16)), sparse_images(2, 2, 16, 16)
     assert relative_error(te.recover(physics, physics.A(x)).x.flatten(1), x.flatten(1)).max() < 1e-3
+
+
+@pytest.mark.parametrize("scale", [2.0, "l2"])
+def test_the_priors_gradient_has_a_derivative(scale):
+    prior, x = te.interop.deepinv.ENZPrior(scale), torch.randn(2, 1, 3, 3, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(prior.grad, x)
+    torch.testing.assert_close(prior.grad(x), torch.autograd.grad(prior.fn(x).sum(), x)[0])
+
+
+def test_a_gamma_for_each_pixel():
+    prior, x, gamma = te.interop.deepinv.ENZPrior(2.0), torch.randn(2, 3, 4, 4), torch.rand(1, 1, 4, 4)
+    found = prior.prox(x, gamma=gamma)
+    torch.testing.assert_close(found[..., 1, 2], prior.prox(x, gamma=float(gamma[0, 0, 1, 2]))[..., 1, 2])
+
+
+def test_stacked_physics_and_their_adjoints():
+    physics = deepinv.physics
+    parts = [physics.CompressedSensing(m=m, img_size=(1, 8, 8), rng=torch.Generator().manual_seed(m)) for m in (15, 20)]
+    stacked, x = physics.stack(*parts), torch.zeros(2, 1, 8, 8)
+    x[:, 0, 2, [1, 5]] = 1
+    torch.testing.assert_close(te.recover(stacked, stacked.A(x)).x, x, atol=1e-4, rtol=0)
+    others = (
+        physics.Blur(torch.rand(1, 1, 3, 3)),
+        physics.MRI(torch.ones(8, 8)),
+        physics.Tomography(5, 16, normalize=False),
+    )
+    assert max(map(te.operators.check_adjoint, (stacked, *parts, *others))) < 1e-4
+    parts[0].A_adjoint = lambda y: 2 * type(parts[0]).A_adjoint(parts[0], y)
+    with pytest.raises(ValueError, match="does not match"):
+        te.operators.check_adjoint(parts[0])

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from .._extras import require
+from ..training._shards import is_distributed
 from ._errors import first_line
 
 # One of several files: Hugging Face's shards, torch.distributed.checkpoint's, DeepSpeed's and Megatron's.
@@ -66,7 +67,7 @@ def _load_torch(path: Path) -> Any:
                 raise ValueError(f"{path}: holds a {refused[1]}, which needs code to load: save a state_dict") from None
             cause = "" if isinstance(error, pickle.UnpicklingError) else f" ({first_line(error)})"
             raise ValueError(f"{path}: not a readable PyTorch checkpoint{cause}") from None
-    if any(hasattr(leaf, "placements") for leaf in torch.utils._pytree.tree_leaves(checkpoint)):
+    if any(is_distributed(leaf) for leaf in torch.utils._pytree.tree_leaves(checkpoint)):
         raise _one_rank(path)
     return checkpoint
 

@@ -1,5 +1,6 @@
 """The unnormalized entropy as a deepinv prior, and our denoisers as a deepinv denoiser."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from .._checks import check_choice
 from .._extras import require
 from ..imaging._denoise import denoise
 from ..imaging.priors._prior import METHODS
-from ..measures._magnitudes import direction
+from ..measures._magnitudes import as_float
+from ..penalties._scales import differentiable_rule
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
 
 require("deepinv", "deepinv")
@@ -42,11 +44,19 @@ class ENZPrior(Prior):
         return self.penalty(_rows(x))
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        return direction(x) * self.penalty.slope(_rows(x)).view(x.shape)
+        rows, scale = as_float(_rows(x)), self.penalty.scale
+        return self.penalty._gradient(rows, differentiable_rule(scale, rows) if isinstance(scale, str) else scale).view(
+            x.shape
+        )
 
     def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
-        if isinstance(gamma, Tensor):  # one number, or one for each image
-            gamma = gamma.to(x.device).reshape(-1, 1)
+        if isinstance(gamma, Tensor):  # one number, one for each image, or what broadcasts against x
+            gamma = gamma.to(x.device)
+            gamma = (
+                gamma.reshape(-1, 1)
+                if gamma.numel() == math.prod(gamma.shape[:1]) and gamma.numel() in (1, len(x))
+                else _rows(gamma.expand(x.shape))
+            )
         return self.penalty.prox(_rows(x), gamma).view(x.shape)
 
 

@@ -1,33 +1,85 @@
 """The dot-product test."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from .._numerics import plain_arithmetic
 from ..measures._magnitudes import norm
-from ._base import seeded_normal
+from ._base import Operator, seeded_normal
 from ._convert import as_operator
+from ._external import is_physics, read_physics
+
+_ANY_IMAGE = (1, 64, 64)  # for a physics that takes every size
 
 
 def check_adjoint(
-    A: Any, *, dtype: torch.dtype = torch.float64, device: torch.device | str = "cpu", tol: float = 1e-4
+    A: Any,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str = "cpu",
+    tol: float = 1e-4,
+    shape: Sequence[int] | None = None,
 ) -> float:
     """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on fixed random vectors. Return the relative mismatch, or raise above ``tol``.
+
+    The vectors are in float64, or for a deepinv physics in its own precision. ``shape`` is that of a physics' images,
+    (C, H, W), where it does not state it.
 
     Example:
         >>> te.operators.check_adjoint(te.operators.SubsampledDCT(8, [0, 3, 5])) < 1e-12
         True
     """
-    operator = as_operator(A)
+    if is_physics(A):
+        dtype = (
+            dtype
+            or next((b.dtype for b in A.buffers() if b.is_floating_point() or b.is_complex()), torch.float32).to_real()
+        )
+    with plain_arithmetic():
+        like = torch.empty(0, dtype=dtype or torch.float64, device=device)
+        error = _mismatch(_from_physics(A, shape, like) if is_physics(A) else as_operator(A), like)
+    if not error <= tol:
+        raise ValueError(f"the adjoint of A does not match its product: relative mismatch {error:.2g}")
+    return error
+
+
+def _from_physics(physics: Any, shape: Sequence[int] | None, like: Tensor) -> Operator:
+    """On the first of the shapes that it or its parts state, and that it takes."""
+    shapes = [] if shape is None else [tuple(shape)]
+    for part in () if shapes else _with_parts(physics):
+        width, mask = getattr(part, "img_width", None), getattr(part, "mask", None)
+        for size in (
+            getattr(part, "img_size", None),
+            getattr(part, "imsize", None),
+            width and (width, width),
+            getattr(mask, "shape", None),
+        ):
+            if isinstance(size, Sequence) and len(size) > 1:
+                shapes += [tuple(size[-3:])] * (len(size) > 2) + [(channels, *size[-2:]) for channels in (1, 2)]
+    batch = max(
+        [len(b) for name, b in physics.named_buffers() if name.endswith(("mask", "filter")) and b.ndim == 4], default=1
+    )
+    for size in shapes or [_ANY_IMAGE]:
+        with suppress(RuntimeError, ValueError, IndexError, AssertionError):
+            return read_physics(physics, physics.A(like.new_zeros(batch, *size)))[0]
+    raise ValueError(
+        f"the physics takes no image of shape {' or '.join(map(str, shapes or [_ANY_IMAGE]))}: pass shape=(C, H, W)"
+    )
+
+
+def _with_parts(physics: Any) -> list[Any]:
+    return [physics, *(inner for part in getattr(physics, "physics_list", ()) for inner in _with_parts(part))]
+
+
+def _mismatch(operator: Operator, like: Tensor) -> float:
     m, n = operator.shape
     trials = (4, operator._batch or 1)
-    like = torch.empty(0, dtype=dtype, device=device)
     if operator(like.new_zeros(*trials, n)).is_complex():
         like = like + 0j  # real probes would miss a forgotten conjugate
     x, y = seeded_normal((*trials, n), like), seeded_normal((*trials, m), like, seed=1)
     left, right = (operator(x).conj() * y).sum(-1), (x.conj() * operator.adjoint(y)).sum(-1)
     mismatch = norm((left - right).flatten()) / torch.maximum(norm(left.flatten()), norm(right.flatten()))
-    error = 0.0 if torch.equal(left, right) else float(mismatch)
-    if not error <= tol:
-        raise ValueError(f"the adjoint of A does not match its product: relative mismatch {error:.2g}")
-    return error
+    return 0.0 if torch.equal(left, right) else float(mismatch)

@@ -76,14 +76,19 @@ class Operator(ABC):
             return norm(self._matrix(like), -2).squeeze(-2)
         probes = self._for_each_problem(seeded_normal((_PROBES, self.shape[0]), like))
         norms = norm(torch.stack([self.adjoint(probe) for probe in probes]), 0)[0] / math.sqrt(_PROBES)
-        typical = norms.median(-1, keepdim=True).values
+        typical = _median(norms)
         deviation = (norms / typical).log()
         sampling_error = math.sqrt(0.5 / _PROBES)
-        alike = deviation.abs().median(-1, keepdim=True).values < sampling_error
+        alike = _median(deviation.abs()) < sampling_error
         return torch.where(alike & (deviation.abs() < 7 * sampling_error), typical, norms)
 
     def _for_each_problem(self, vectors: Tensor) -> Tensor:
         return vectors if self._batch is None else vectors[:, None].expand(-1, self._batch, -1)
+
+
+def _median(x: Tensor) -> Tensor:
+    """torch's own is refused on CUDA in deterministic mode."""
+    return x.sort().values[..., (x.shape[-1] - 1) // 2, None]
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:

@@ -1,6 +1,7 @@
 """Blur."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -31,16 +32,16 @@ class Convolution(OnImages):
 
         check_choice("boundary", boundary, ("unknown", "periodic"))
         super().__init__(shape)
-        kernel = as_float(to_tensor("kernel", kernel).detach())
+        kernel = as_float(to_tensor("kernel", kernel))
         self._axes = pixel_axes(self._size)
         sides = [self._size[axis] for axis in self._axes]
         if kernel.ndim < 2 or kernel.numel() != kernel.shape[-2] * kernel.shape[-1] or not kernel.numel():
             raise ValueError(f"kernel must have shape (h, w), got {tuple(kernel.shape)}")
         check_finite(kernel=kernel)
-        self._kernel, self._periodic = kernel.reshape(kernel.shape[-2:]).clone(), boundary == "periodic"
-        self._margins = [0 if self._periodic else k - 1 - k // 2 for k in self._kernel.shape]
+        self._kernel, self._periodic = kernel if kernel.requires_grad else kernel.clone(), boundary == "periodic"
+        self._margins = [0 if self._periodic else k - 1 - k // 2 for k in kernel.shape[-2:]]
         self._canvas = [
-            n if self._periodic else next_fast_len(n + k - 1, True) for n, k in zip(sides, self._kernel.shape)
+            n if self._periodic else next_fast_len(n + k - 1, True) for n, k in zip(sides, kernel.shape[-2:])
         ]
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         self.shape = (self._length, self._length)
@@ -81,17 +82,17 @@ class Convolution(OnImages):
 
     def _filtered(self, canvas: Tensor, conjugate: bool = False) -> Tensor:
         canvas = as_float(canvas)
-        spectrum = self._spectrum(canvas.real.dtype, canvas.device)
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():  # it is cached
+            spectrum = self._spectrum(canvas.real.dtype, canvas.device)
         spectrum = spectrum.conj() if conjugate else spectrum
         if canvas.is_complex() or self._kernel.is_complex():
             return torch.fft.ifft2(torch.fft.fft2(canvas, dim=self._axes) * spectrum, dim=self._axes)
         half = spectrum[:, : self._canvas[1] // 2 + 1]
         return torch.fft.irfft2(torch.fft.rfft2(canvas, dim=self._axes) * half, self._canvas, dim=self._axes)
 
-    @torch.inference_mode(False)  # the cached tensors must stay usable under autograd
     def _spectrum(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        if (dtype, device) not in self._spectra:
-            kernel = self._kernel.to(device, dtype.to_complex())
+        if (dtype, device) not in self._spectra or self._kernel.requires_grad:
+            kernel = self._kernel.reshape(self._kernel.shape[-2:]).to(device, dtype.to_complex())
             down, across = ((torch.arange(k, device=device) - k // 2) % n for k, n in zip(kernel.shape, self._canvas))
             wrapped = kernel.new_zeros(self._canvas).index_put((down[:, None], across), kernel, accumulate=True)
             self._spectra[dtype, device] = torch.fft.fft2(wrapped).view(*self._canvas, *[1] * (-self._axes[0] - 2))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import to_tensor
+from .._numerics import as_constant
 from ..measures._magnitudes import as_float
 from ._base import Operator
 
@@ -117,7 +118,7 @@ class Physics(Operator):
 def read_physics(physics: Any, y: Any) -> tuple[Physics, Tensor]:
     """The operator, and the measurements as (B, m)."""
     stacked = not isinstance(y, Tensor | np.ndarray) and all(isinstance(part, Tensor) for part in y)
-    y = type(y)([as_float(part.detach()) for part in y]) if stacked else as_float(to_tensor("y", y).detach())
+    y = type(y)([as_float(as_constant(part)) for part in y]) if stacked else as_float(as_constant(to_tensor("y", y)))
     try:
         x_shape, rows = physics.A_adjoint(y).shape, _joined(y)
     except (RuntimeError, IndexError, AssertionError) as error:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .._numerics import as_constant
 from ..measures._magnitudes import floored, norm
 from ._base import Operator
 
@@ -46,7 +47,7 @@ class Dense(Operator):
         return rows @ matrix if self._batch is None else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
 
     def _for(self, b: Tensor) -> Operator:
-        return Dense(self.entries.detach().to(b.device, _common_dtype(self.entries, b.real)))
+        return Dense(as_constant(self.entries).to(b.device, _common_dtype(self.entries, b.real)))
 
     def _select(self, index: Tensor) -> Operator:
         return self if self._batch is None else Dense(self.entries[index])

@@ -1,6 +1,7 @@
 """What all penalties share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from .._checks import check_choice, check_number
 from ..measures._magnitudes import Dim, Dims, as_dims, as_float, squeezed
 from ._evaluation import Outcome, Sums, Vector, evaluate, run_forward
+from ._packing import LARGE, PIECES
 
 
 class Penalty(nn.Module, ABC):
@@ -31,10 +33,20 @@ class Penalty(nn.Module, ABC):
         self.eps = check_number("eps", eps)
 
     def forward(self, x: Tensor) -> Tensor:
-        values = evaluate(self, (as_float(x),), self.dim)
+        axis, parts = self._in_parts(as_float(x))
+        found = [evaluate(self, [[part]], self.dim) for part in parts]
+        values = found[0] if len(found) == 1 else torch.cat(found, axis)
         if self.dim is None or self.reduction == "none":
             return squeezed(values, self.dim)
         return values.mean() if self.reduction == "mean" and values.numel() else values.sum()
+
+    def _in_parts(self, x: Tensor) -> tuple[int, Sequence[Tensor]]:
+        """Off the CPU, many vectors are worked a part at a time, which keeps the temporaries small."""
+        if self.dim is None or x.is_cpu or torch.compiler.is_compiling() or x.numel() < LARGE or self._buffers:
+            return 0, (x,)
+        others = [axis for axis in range(x.ndim) if axis not in self.dim and axis - x.ndim not in self.dim]
+        axis = max(others, key=x.size, default=0)
+        return axis, x.chunk(PIECES, axis) if others else (x,)
 
     def slope(self, x: Tensor) -> Tensor:
         """The derivative of each vector's penalty in each of its magnitudes, in the shape of ``x``.
@@ -48,6 +60,14 @@ class Penalty(nn.Module, ABC):
         (value, gain, offset), unit, (profile,) = run_forward(self, Vector([[x]], dims, eps))
         slope = (profile if offset is None else profile.sub_(offset)).mul_(gain / unit)
         return value, slope.clamp_max_(torch.finfo(slope.dtype).max)
+
+    def _gradient_and_scale(self, x: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """For rows x that require grad: the gradient of each row's unsmoothed penalty, with a graph of its own.
+
+        Where a rule gives C, also C as a leaf of that graph, and C as a function of x.
+        """
+        value = run_forward(self, Vector([[x]], (-1,)))[0].value
+        return torch.autograd.grad(value.sum(), x, create_graph=True)[0], None, None
 
     def extra_repr(self) -> str:
         settings = {**vars(self), **self._buffers}

@@ -1,28 +1,25 @@
 """Evaluate a penalty on a vector that may lie in several tensors, and differentiate it.
 
-There is one forward computation. The tuned path runs it in cache-sized chunks, keeps each entry's profile,
+There is one forward computation. The tuned path runs it in chunks, keeps each entry's profile,
 and turns the profile into the gradient in place. Under ``torch.compile``, ``torch.func`` and higher
 derivatives it runs on whole tensors and autograd differentiates it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._numerics import in_func_transform
 from ..measures._magnitudes import Dims, direction, magnitude
+from ._packing import CACHED, Packs
 
 if TYPE_CHECKING:
     from ._base import Penalty
 
-# This many values stay in a CPU's cache from one op to the next.
-_CHUNK = 2**19
-
-# Merges one partial result for each tensor, by "sum" or "max". Sharded models merge across ranks here.
+# Merges one partial result for each group, by "sum" or "max". Sharded models merge across ranks here.
 Merge = Callable[[Sequence[Tensor], str], Tensor]
 
 
@@ -34,9 +31,9 @@ def merge_locally(parts: Sequence[Tensor], how: str) -> Tensor:
 
 
 class Vector(NamedTuple):
-    """For each tensor, its chunks; with the axes that form the vector, and how tensors are merged."""
+    """For each group of tensors, its chunks; with the axes that form the vector, and how groups are merged."""
 
-    chunks: Sequence[Sequence[Tensor]]
+    chunks: Sequence[Iterable[Tensor]]
     dims: Dims
     eps: float = 0.0
     merge: Merge = merge_locally
@@ -44,7 +41,7 @@ class Vector(NamedTuple):
 
     def space(self, chunk: Tensor, dtype: torch.dtype | None = None) -> Tensor | None:
         """Room for one temporary of a chunk. A new one each time would cost page faults, more than the work."""
-        if self.scratch is None or chunk.numel() > _CHUNK or chunk.is_complex() or not chunk.is_cpu:
+        if self.scratch is None or chunk.numel() > CACHED or chunk.is_complex() or not chunk.is_cpu:
             return None
         return self.scratch.view(dtype or chunk.dtype)[: chunk.numel()].view(chunk.shape)
 
@@ -67,7 +64,19 @@ class Outcome(NamedTuple):
     offset: Tensor | None = None
 
 
-_Setting = tuple["Penalty", Dims, Merge]
+class _Setting(NamedTuple):
+    penalty: "Penalty"
+    dims: Dims
+    merge: Merge
+    sizes: list[int]  # of the groups
+
+    def grouped(self, tensors: Sequence[Tensor]) -> list[Sequence[Tensor]]:
+        return [tensors[sum(self.sizes[:i]) : sum(self.sizes[: i + 1])] for i in range(len(self.sizes))]
+
+
+def beside(value: Any, x: Tensor) -> Any:
+    """A number, or a tensor on the device of ``x``: a model may lie on several."""
+    return value.to(x.device) if isinstance(value, Tensor) else value
 
 
 def run_forward(
@@ -75,7 +84,7 @@ def run_forward(
 ) -> tuple[Outcome, Tensor | float, list[Tensor]]:
     """The outcome, the unit, and each chunk's profile, which is stored in the chunk's slot if it has one."""
     unit = penalty._unit(vector)
-    tensor_sums = []
+    group_sums = []
     profiles: list[Tensor] = []
     for chunks in vector.chunks:
         chunk_sums = []
@@ -84,57 +93,42 @@ def run_forward(
             # Without a slot the profile may be z itself, which must then outlive the chunk.
             z = magnitude(chunk, vector.eps, None if slot is None else vector.space(chunk))
             if isinstance(unit, Tensor) or unit != 1:
-                z = z / unit if torch.is_grad_enabled() else z.div_(unit)
+                z = z / beside(unit, z) if torch.is_grad_enabled() else z.div_(beside(unit, z))
             sums, profile = penalty._sums(z, vector.dims, slot)
             chunk_sums.append(sums)
             profiles.append(profile if slot is None or profile is slot else slot.copy_(profile))
-        tensor_sums.append(sums if len(chunks) == 1 else [merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
-    return penalty._outcome(*[vector.merge(parts, "sum") for parts in zip(*tensor_sums)]), unit, profiles
+            del z, profile, chunk  # before the next are made
+        group_sums.append([merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
+    return penalty._outcome(*[vector.merge(parts, "sum") for parts in zip(*group_sums)]), unit, profiles
 
 
-def evaluate(penalty: "Penalty", tensors: Sequence[Tensor], dims: Dims, merge: Merge = merge_locally) -> Tensor:
-    """The differentiable value, with ``dims`` kept as axes of length 1."""
+def evaluate(
+    penalty: "Penalty", groups: Sequence[Sequence[Tensor]], dims: Dims, merge: Merge = merge_locally
+) -> Tensor:
+    """The differentiable value, with ``dims`` kept as axes of length 1. A group has one dtype, device and shard."""
+    setting = _Setting(penalty, dims, merge, [len(group) for group in groups])
+    tensors = [x for group in groups for x in group]
     if torch.compiler.is_compiling() or in_func_transform() or forward_ad._current_level >= 0:
-        return _whole(penalty, dims, merge, tensors)
-    return _Tuned.apply((penalty, dims, merge), *tensors)
+        return _whole(setting, tensors)
+    return _Tuned.apply(setting, *tensors)
 
 
-def _whole(penalty: "Penalty", dims: Dims, merge: Merge, tensors: Sequence[Tensor]) -> Tensor:
-    return run_forward(penalty, Vector([[x] for x in tensors], dims, penalty.eps, merge))[0].value
-
-
-def _chunks(x: Tensor, dims: Dims) -> Sequence[Tensor]:
-    """Views of ``x``. Two tensors with the same strides are cut alike."""
-    if x.numel() <= _CHUNK or dims is not None or not x.is_cpu or x.is_complex():
-        return (x,)
-    in_memory_order = x.permute(sorted(range(x.ndim), key=x.stride, reverse=True))
-    return in_memory_order.view(-1).split(_CHUNK) if in_memory_order.is_contiguous() else (x,)
-
-
-def _gradient_buffer(x: Tensor) -> Tensor:
-    """Like ``empty_like``. NumPy asks Linux for huge pages, which makes the first write thrice as fast."""
-    if type(x) not in (Tensor, torch.nn.Parameter):
-        return torch.empty_like(x)
-    memory = torch.from_numpy(np.empty(x.numel() * x.element_size(), np.uint8))
-    return x.new_empty(0).set_(memory.untyped_storage(), 0, x.shape, x.stride())
+def _whole(setting: _Setting, tensors: Sequence[Tensor]) -> Tensor:
+    penalty, dims, merge, _ = setting
+    return run_forward(penalty, Vector(setting.grouped(tensors), dims, penalty.eps, merge))[0].value
 
 
 def _tuned_forward(setting: _Setting, tensors: Sequence[Tensor]) -> tuple[Tensor, Any]:
     """The value, and the work that the backward pass finishes."""
-    penalty, dims, merge = setting
-    chunked: list[Sequence[Tensor]] = []
-    buffers: list[Tensor | None] = []
-    slots: list[Tensor | None] = []
-    for x in tensors:
-        chunked.append(_chunks(x, dims))
-        # A tensor in several chunks gathers its profiles in what will become its gradient.
-        buffer = _gradient_buffer(x) if len(chunked[-1]) > 1 else None
-        buffers.append(buffer)
-        slots.extend((None,) if buffer is None else _chunks(buffer, dims))
-    scratch = torch.empty(_CHUNK, dtype=torch.float64, device="cpu") if len(slots) > len(tensors) else None
-    vector = Vector(chunked, dims, penalty.eps, merge, scratch)
+    penalty, dims, merge, _ = setting
+    groups = [Packs(group) if dims is None and Packs.pay_off(group) else group for group in setting.grouped(tensors)]
+    slots = [slot for group in groups for slot in (group.slots if isinstance(group, Packs) else [None] * len(group))]
+    on_cpu = any(isinstance(group, Packs) and group.buffer.is_cpu and len(group.slots) > 1 for group in groups)
+    vector = Vector(
+        groups, dims, penalty.eps, merge, torch.empty(CACHED, dtype=torch.float64, device="cpu") if on_cpu else None
+    )
     (value, gain, offset), unit, profiles = run_forward(penalty, vector, slots)
-    return value, (vector, buffers, iter(profiles), gain / unit, offset)
+    return value, (vector, iter(profiles), gain / unit, offset)
 
 
 class _Tuned(torch.autograd.Function):
@@ -151,22 +145,25 @@ class _Tuned(torch.autograd.Function):
         work, ctx.work = ctx.work, None  # it is used up below; a second pass makes it anew
         if torch.is_grad_enabled():
             return None, *_by_autograd(ctx.setting, tensors, upstream)
-        vector, buffers, profiles, gain, offset = work or _tuned_forward(ctx.setting, tensors)[1]
+        vector, profiles, gain, offset = work or _tuned_forward(ctx.setting, tensors)[1]
         factor = upstream * gain
-        gradients = []
-        for chunks, buffer in zip(vector.chunks, buffers):
+        gradients: list[Tensor] = []
+        for chunks in vector.chunks:
+            slopes = []
             for chunk, slope in zip(chunks, profiles):
                 if offset is not None:
-                    slope.sub_(offset)
+                    slope.sub_(beside(offset, slope))
                 # The direction comes first: at a zero it clears a slope that the factor would overflow.
                 toward = direction(chunk, vector.eps, vector.space(chunk))
-                slope = (toward.mul_(slope) if chunk.is_complex() else slope.mul_(toward)).mul_(factor)
-            gradients.append(slope if buffer is None else buffer)
+                slopes.append(
+                    (toward.mul_(slope) if chunk.is_complex() else slope.mul_(toward)).mul_(beside(factor, slope))
+                )
+            gradients += chunks.gradients() if isinstance(chunks, Packs) else slopes
         return None, *gradients
 
 
 def _by_autograd(setting: _Setting, tensors: Sequence[Tensor], upstream: Tensor) -> list[Tensor | None]:
     """The gradients with a graph of their own, for higher derivatives."""
     wanted = [x for x in tensors if x.requires_grad]
-    found = iter(torch.autograd.grad(_whole(*setting, tensors), wanted, upstream, create_graph=True))
+    found = iter(torch.autograd.grad(_whole(setting, tensors), wanted, upstream, create_graph=True))
     return [next(found) if x.requires_grad else None for x in tensors]

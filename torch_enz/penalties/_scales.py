@@ -1,12 +1,13 @@
 """Rules that take a penalty's scale C from its input. None carries a gradient, and none gives 0."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..measures._magnitudes import floored, magnitude, peak, total, weighted_total
-from ._evaluation import Vector
+from ._evaluation import Vector, beside
 
 
 def largest(vector: Vector) -> Tensor:
@@ -18,9 +19,9 @@ def _l1_norm(vector: Vector) -> Tensor:
 
 
 def _l2_norm(vector: Vector) -> Tensor:
-    """Raw squares may overflow or vanish. Those of float32 fit float64; others are scaled first."""
-    first = vector.chunks[0][0]
-    widen = first.dtype == torch.float32 and not first.is_mps and not vector.eps
+    """Raw squares may overflow or vanish. On a CPU those of float32 go into float64; others are scaled first."""
+    first = next(iter(vector.chunks[0]))
+    widen = first.dtype == torch.float32 and first.is_cpu and not vector.eps
     unit = 1.0 if widen else largest(vector)
 
     def squares(x: Tensor) -> Tensor:
@@ -28,7 +29,7 @@ def _l2_norm(vector: Vector) -> Tensor:
             space = vector.space(x, torch.float64)
             z = x.double() if space is None else space.copy_(x)
         else:
-            z = magnitude(x, vector.eps, vector.space(x)) / unit
+            z = magnitude(x, vector.eps, vector.space(x)) / beside(unit, x)
         return weighted_total(z, z, vector.dims)
 
     norm = vector.reduce(squares, "sum").sqrt_()
@@ -36,3 +37,9 @@ def _l2_norm(vector: Vector) -> Tensor:
 
 
 RULES: dict[str, Callable[[Vector], Tensor]] = {"l2": _l2_norm, "l1": _l1_norm, "max": largest}
+_ORDERS = {"l2": 2, "l1": 1, "max": math.inf}
+
+
+def differentiable_rule(name: str, rows: Tensor) -> Tensor:
+    """The rule along the last axis, for those who differentiate a gradient, which does depend on C."""
+    return floored(torch.linalg.vector_norm(rows, _ORDERS[name], -1, keepdim=True))

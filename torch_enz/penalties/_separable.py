@@ -10,7 +10,7 @@ from .._checks import check_choice, check_number
 from ..measures._magnitudes import Dim, Dims, as_float, floored, magnitude, total
 from ._base import Penalty
 from ._evaluation import Outcome, Sums, Vector
-from ._scales import RULES
+from ._scales import RULES, differentiable_rule
 
 
 class SeparablePenalty(Penalty):
@@ -73,6 +73,16 @@ class SeparablePenalty(Penalty):
         shrunk = self._local_minimum(z, weight)
         saving = shrunk * (z - shrunk / 2) - weight * self.cost(shrunk)  # against setting the entry to zero
         return x * torch.where(saving > 0, shrunk / torch.where(z > 0, z, 1), 0)
+
+    def _gradient(self, x: Tensor, unit: Tensor | float) -> Tensor:
+        return x.sgn() * self.cost_slope(magnitude(x) / unit) / unit
+
+    def _gradient_and_scale(self, x: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        if not isinstance(self.scale, str):
+            return self._gradient(x, self._unit(Vector([[x]], (-1,)))), None, None
+        rule = differentiable_rule(self.scale, x)
+        scale = rule.detach().requires_grad_()
+        return self._gradient(x, scale), scale, rule
 
     def _local_minimum(self, z: Tensor, weight: Tensor | float) -> Tensor:
         """The largest stationary point, reached from above.

@@ -1,15 +1,17 @@
 """Channels: sets of entries, in one tensor or several, that are measured and pruned as one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..measures._magnitudes import as_float, floored, magnitude
+from ..penalties._evaluation import merge_locally
 from ._selection import Weight
-from ._shards import across, local, own_part, shard_of
+from ._shards import across, alike, local, own_part, shard_of
 
 
 class Member(NamedTuple):
@@ -23,6 +25,11 @@ class Member(NamedTuple):
         device = local(self.parameter).device
         return torch.cat([values, values.new_zeros(1)]).to(device)[self.own_channel()]
 
+    def sums(self, values: Tensor) -> Tensor:
+        """Over the axes along which the channel does not change."""
+        summed = [axis for axis, size in enumerate(self.channel.shape) if size == 1]
+        return values.sum(summed, keepdim=True) if summed else values
+
     def own_channel(self) -> Tensor:
         return own_part(self.channel, shard_of(self.parameter)).to(local(self.parameter).device)
 
@@ -32,19 +39,31 @@ class Channels(NamedTuple):
     length: int
     blocks: int = 1  # runs of consecutive channels that each lose the same share
 
-    def totals(self, member: Member, values: Tensor) -> Tensor:
-        """The sum of a member's ``values`` in each channel, whole on every rank."""
-        channel = member.own_channel()
-        summed = [axis for axis, size in enumerate(member.channel.shape) if size == 1]
-        sums = (values.sum(summed, keepdim=True) if summed else values).flatten()
-        # Unlike index_add, this adds in a fixed order on a GPU, so that the ranks of DDP agree.
-        totals = sums.new_zeros(self.length + 1).index_put((channel.flatten(),), sums, accumulate=True)
-        return across(totals[:-1], shard_of(member.parameter))
+    def totals(self, values: Iterable[Tensor]) -> Tensor:
+        """The sum in each channel of ``values``, one for each member; whole on every rank."""
+        totals, reduced = [], [member.sums(value) for member, value in zip(self.members, values)]
+        for places in alike([member.parameter for member in self.members]):
+            members = [self.members[place] for place in places]
+            sums = torch.cat([reduced[place].flatten() for place in places])
+            channel = torch.cat([member.own_channel().flatten() for member in members])
+            # Unlike index_add, this adds in a fixed order on a GPU, so that the ranks of DDP agree.
+            total = sums.new_zeros(self.length + 1).index_put((channel,), sums, accumulate=True)
+            totals.append(across(total[:-1], shard_of(members[0].parameter)))
+        return merge_locally(totals, "sum")
 
     def norms(self) -> Tensor:
         """The ℓ2 norm of each channel."""
-        squares = torch.stack([self.totals(m, _squares(local(m.parameter))) for m in self.members]).sum(0)
+        squares = self.totals(_squares(local(member.parameter)) for member in self.members)
         return floored(squares).sqrt() * (squares != 0)  # the root has no slope at an empty channel
+
+
+def joined(sets: Sequence[Channels]) -> Channels:
+    """The channels of several sets in which every entry has one, numbered through."""
+    starts = [0, *accumulate(channels.length for channels in sets)]
+    members = [
+        Member(m.parameter, m.channel + start) for channels, start in zip(sets, starts) for m in channels.members
+    ]
+    return Channels(members, starts[-1])
 
 
 def _squares(part: Tensor) -> Tensor:

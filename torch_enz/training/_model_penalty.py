@@ -1,5 +1,7 @@
 """A penalty over a model's weights."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -7,10 +9,11 @@ from .._checks import check_choice
 from ..measures._magnitudes import as_float
 from ..penalties._base import Penalty, check_penalty
 from ..penalties._evaluation import evaluate, merge_locally
+from ..penalties._separable import SeparablePenalty
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._channels import layer_channels, with_known_layout
+from ._channels import joined, layer_channels, with_known_layout
 from ._selection import Selection, check_in_place, select_weights
-from ._shards import Shards, local
+from ._shards import Shards, alike, local
 
 
 class ModelPenalty(nn.Module):
@@ -55,7 +58,8 @@ class ModelPenalty(nn.Module):
         self.group = group
         weights = select_weights(model, include, exclude, biases=biases, norms=norms)
         self._weights = weights if group is None else with_known_layout(weights)
-        self._channels = [] if group is None else layer_channels(self._weights, group)
+        layers = [] if group is None else layer_channels(self._weights, group)
+        self._channels, self._lengths = joined(layers) if layers else None, [layer.length for layer in layers]
         self._model = [model]  # in a list, so that it does not become a submodule
 
     def forward(self) -> Tensor:
@@ -63,10 +67,15 @@ class ModelPenalty(nn.Module):
             check_in_place(self._model[0], self._weights)
         if not self._weights:
             return torch.zeros((), requires_grad=True, device=next(self._model[0].parameters()).device)
-        if self.group is None:
-            whole: list[Tensor] = [weight.parameter for weight in self._weights]
-        else:
-            whole = [channels.norms() for channels in self._channels]
-        vectors = [[tensor] for tensor in whole] if self.per_layer else [whole]
-        values = [evaluate(self.penalty, [as_float(local(t)) for t in v], None, Shards(v)) for v in vectors]
-        return merge_locally(values, "sum")
+        whole: Sequence[Tensor] = [weight.parameter for weight in self._weights]
+        apart = self.per_layer and not (
+            isinstance(self.penalty, SeparablePenalty) and not isinstance(self.penalty.scale, str)
+        )
+        if self._channels is not None:
+            whole = self._channels.norms().split(self._lengths) if apart else [self._channels.norms()]
+        return merge_locally([self._value(vector) for vector in ([[t] for t in whole] if apart else [whole])], "sum")
+
+    def _value(self, vector: Sequence[Tensor]) -> Tensor:
+        groups = [[vector[place] for place in places] for places in alike(vector)]
+        parts = [[as_float(local(tensor)) for tensor in group] for group in groups]
+        return evaluate(self.penalty, parts, None, Shards([group[0] for group in groups]))

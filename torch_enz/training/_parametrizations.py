@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ._shards import is_distributed
+
 # What the older, hook-based utilities of torch append to the name of the weight.
 _SUFFIXES = ("_orig", "_v", "_g")
 
@@ -63,7 +65,7 @@ def weight_norm(direction: Tensor, gain: Tensor) -> Tensor:
 @torch.no_grad()
 def keeps_zeros(use: Use, parameter: Tensor) -> bool:
     """Whether a zero in the parameter is a zero in the weight, tried on a copy."""
-    if not parametrize.is_parametrized(use.layer, use.attribute) or hasattr(parameter, "placements"):
+    if not parametrize.is_parametrized(use.layer, use.attribute) or is_distributed(parameter):
         return True
     twins: dict[int, Any] = {}
     compute = _private_copy(use, twins)

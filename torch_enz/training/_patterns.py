@@ -12,7 +12,7 @@ from ..measures._magnitudes import floored, peak
 from ._channels import Channels, warn_left_dense, with_known_layout
 from ._lowest import lowest
 from ._selection import Weight
-from ._shards import Shards, across, local, shard_of
+from ._shards import across, local, shard_of
 
 
 class Cut(NamedTuple):
@@ -42,12 +42,12 @@ class Pattern(ABC):
 
     def _lowest(self, scores: list[Tensor], share: float) -> list[Cut]:
         parameters = [weight.parameter for weight in self.weights]
-        masks, threshold = lowest(scores, round(share * sum(p.numel() for p in parameters)), Shards(parameters))
+        masks, threshold = lowest(scores, round(share * sum(p.numel() for p in parameters)), parameters)
         return [Cut(mask, _nearness(score, threshold)) for mask, score in zip(masks, scores)]
 
 
-def _nearness(score: Tensor, threshold: Tensor | float) -> Tensor:
-    return floored(score, score).reciprocal_().mul_(threshold).nan_to_num_(0).clamp_max_(1)
+def _nearness(score: Tensor, threshold: Tensor) -> Tensor:
+    return floored(score, score).reciprocal_().mul_(threshold.to(score.device)).nan_to_num_(0).clamp_max_(1)
 
 
 class Unstructured(Pattern):
@@ -118,7 +118,7 @@ class ByChannel(Pattern):
     def pruned_channels(self, masks: Sequence[Tensor]) -> list[Tensor]:
         """For each set of channels, those that have no entry outside the ``masks``."""
         return [
-            torch.stack([group.totals(m, (~masks[i]).float()).cpu() for m, i in zip(group.members, places)]).sum(0) == 0
+            group.totals((~masks[i]).float() for i in places).cpu() == 0
             for group, places in zip(self.groups, self._places)
         ]
 
@@ -133,8 +133,7 @@ class ByChannel(Pattern):
     def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
         cuts = [Cut(score.new_zeros((), dtype=torch.bool), score.new_zeros(())) for score in scores]
         for group, places in zip(self.groups, self._places):
-            totals = [group.totals(member, scores[i].square()) for member, i in zip(group.members, places)]
-            sizes = torch.stack([total.to(totals[0].device) for total in totals]).sum(0).sqrt().view(group.blocks, -1)
+            sizes = group.totals(scores[i].square() for i in places).sqrt().view(group.blocks, -1)
             count = min(round(share * sizes.shape[1]), sizes.shape[1] - 1)
             ordered, order = sizes.sort(stable=True)
             pruned = (order.argsort() < count).flatten()

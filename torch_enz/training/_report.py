@@ -92,7 +92,7 @@ def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
     """The row, and ‖w‖₁."""
     shards, part = Shards([weight]), as_float(local(weight)).detach()
     nonzeros = shards([part.count_nonzero()], "sum")
-    count, mass = (float(evaluate(penalty, [part], None, shards)) for penalty in (ENZPenalty(), L1Penalty()))
+    count, mass = (float(evaluate(penalty, [[part]], None, shards)) for penalty in (ENZPenalty(), L1Penalty()))
     return LayerSparsity(name, weight.numel(), int(nonzeros), count), mass
 
 

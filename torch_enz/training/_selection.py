@@ -8,6 +8,7 @@ from torch import nn
 
 from ._layouts import NORMS, Layout, is_matrix, layout_of
 from ._parametrizations import Use, use_of
+from ._shards import is_distributed
 
 Selector = str | type[nn.Module]
 Selection = Selector | Iterable[Selector] | None
@@ -84,7 +85,7 @@ def check_in_place(model: nn.Module, weights: Iterable[Weight]) -> None:
     present = set(map(id, model.parameters()))
     for weight in weights:
         # FSDP2 swaps a sharded parameter for the whole one while it computes.
-        if id(weight.parameter) not in present and not hasattr(weight.parameter, "placements"):
+        if id(weight.parameter) not in present and not is_distributed(weight.parameter):
             raise RuntimeError(
                 f"the parameter {weight.name} was replaced, as by load_state_dict(assign=True), sharding or a"
                 " new layer: build this object after the model has its final parameters"

@@ -26,9 +26,21 @@ def shard_of(tensor: Any) -> Shard | None:
     return Shard(tensor.device_mesh.get_group(cuts[0][0]), cuts[0][1].dim)
 
 
+def is_distributed(tensor: Any) -> bool:
+    return hasattr(tensor, "placements")
+
+
+def alike(tensors: Sequence[Tensor]) -> list[list[int]]:
+    """The places of the tensors that can be joined: those of one dtype, device and shard."""
+    groups: dict[object, list[int]] = {}
+    for place, tensor in enumerate(tensors):
+        groups.setdefault((tensor.dtype, tensor.device, shard_of(tensor)), []).append(place)
+    return list(groups.values())
+
+
 def local(tensor: Any) -> Tensor:
     """This rank's part of a tensor. Gradients flow back through it."""
-    return tensor.to_local() if hasattr(tensor, "placements") else tensor
+    return tensor.to_local() if is_distributed(tensor) else tensor
 
 
 def across(part: Tensor, shard: Shard | None, how: str = "sum") -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from ._patterns import ByChannel
 from ._planning import PATTERNS, plan, plan_coupled
 from ._schedule import Schedule
 from ._selection import Selection, check_in_place, same_weights, unwrapped
-from ._shards import Shards, local
+from ._shards import Shards, is_distributed, local
 from ._tracks import Sample, Track
 
 _PULL = 0.03  # the penalty's first slope at C / e, over the weight's gradient; it fades to 0
@@ -91,7 +92,12 @@ class Sparsifier:
         # The penalty's gradient is dense, which the optimizers for sparse ones refuse.
         self._pulled = [t for t, weight in zip(self._tracks, weights) if not has_sparse_gradient(weight.use.layer)]
         self._held: dict[str, Tensor] = {}  # masks from format 1, for tensors that are no longer pruned
-        self._normalised = normalised_widths(self._model)
+        widths = normalised_widths(self._model)
+        self._normalised = {  # the output axis of each tensor that a normalisation may follow
+            place: w.layout.outputs
+            for place, w in enumerate(weights)
+            if w.layout and w.layout.channels(w.parameter.shape, "output", torch.device("meta"))[1] in widths
+        }
         self._taps = GradientTaps([weight.parameter for weight in weights])
         self._zero = local(next(self._model.parameters())).new_zeros((), dtype=torch.float32)
         self._initial_sparsity, self._settled = self._adopt_zeros() if self._sparsity and weights else (0.0, True)
@@ -140,11 +146,12 @@ class Sparsifier:
     @torch.no_grad()
     def apply_to(self, other: nn.Module) -> None:
         """Give the present zeros to another copy of the model, such as an EMA or one with LoRA merged."""
-        for track, parameter in zip(self._tracks, same_weights(self._pattern.weights, other)):
-            if hasattr(track.pruned, "placements") == hasattr(parameter, "placements"):
-                local(parameter).masked_fill_(local(track.pruned).to(local(parameter).device), 0)
-            else:
+        pairs = list(zip(self._tracks, same_weights(self._pattern.weights, other)))
+        for track, parameter in pairs:
+            if is_distributed(track.pruned) != is_distributed(parameter):
                 raise ValueError(f"{track.name} is sharded in one model and not in the other")
+        for track, parameter in pairs:
+            local(parameter).masked_fill_(local(track.pruned).to(local(parameter).device), 0)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that resuming needs, which ``torch.load(weights_only=True)`` can read."""
@@ -256,14 +263,13 @@ class Sparsifier:
 
     def _block_gradients(self) -> None:
         """Those of the weights that cannot return; and of emptied filters, which a normalisation blows up."""
-        masks: list[Tensor | None] = []
-        for weight, track in zip(self._pattern.weights, self._tracks):
-            pruned, layout = local(track.pruned), weight.layout
-            if self._settled or not self._pattern.lets_weights_return:
-                masks.append(pruned if self._sparsity else None)
-            elif layout and layout.channels(weight.parameter.shape, "output", pruned.device)[1] in self._normalised:
-                empty = pruned.all([axis for axis in range(pruned.ndim) if axis != layout.outputs], keepdim=True)
-                masks.append(empty if empty.any() else None)
-            else:
-                masks.append(None)
-        self._taps.block(masks)
+        pruned = [local(track.pruned) for track in self._tracks]
+        if self._settled or not self._pattern.lets_weights_return:
+            return self._taps.block([mask if self._sparsity else None for mask in pruned])
+        empty = {
+            place: pruned[place].all([axis for axis in range(pruned[place].ndim) if axis != outputs], keepdim=True)
+            for place, outputs in self._normalised.items()
+        }
+        some = torch.stack([mask.any().to(self._zero.device) for mask in empty.values()]).tolist() if empty else []
+        blocked = dict(compress(empty.items(), some))
+        self._taps.block([blocked.get(place) for place in range(len(pruned))])

@@ -90,7 +90,7 @@ BUMPS = (FIT.roll(1, 1) + FIT + FIT.roll(-1, 1)) / 3
 
 
 def shrunk(z, alpha, *, variance=1e-6, predicted=1e-4, degrees=6.0):
-    return Shrunk(z, torch.full_like(z, variance), *map(column, (alpha, 1e-4, predicted, degrees, True)))
+    return Shrunk(z, torch.full_like(z, variance), *map(column, (alpha, 1e-4, predicted, degrees, 0.0, True)))
 
 
 def choice(independent, clustered=None, *, resolved=60.0, error=0.1):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._statistics import interpolate
 
@@ -66,4 +65,7 @@ class Curve(NamedTuple):
         knots, slopes = self._anscombe(self.knots), (-self.departures / 2).exp()
         before = torch.cat([knots[..., :1] - 1, knots, knots[..., -1:] + 1], -1)
         slopes = torch.cat([slopes[..., :1], (slopes[..., 1:] + slopes[..., :-1]) / 2, slopes[..., -1:]], -1)
-        return before, pad((before.diff() * slopes).cumsum(-1), (1, 0))
+        summed = before.new_ones(slopes.shape[-1], before.shape[-1]).triu(
+            1
+        )  # some torch refuse cumsum in deterministic mode
+        return before, (before.diff() * slopes) @ summed

@@ -28,7 +28,8 @@ _NUDGE = 0.02  # ε
 # would be the error of cross-validation, which includes what the prior cannot predict.
 _CAUTION = 1.4
 # The thickness of edges below which a drawing is tried, and that below which it is believed if it fits y as well.
-_THIN, _DRAWN, _AS_WELL = 0.55, 0.33, 1.3
+_THIN, _DRAWN = 0.55, 0.33
+_AS_WELL, _FOUND_TOO_LOW = 1.3, 3.0  # times a given σ, and a found one: on a drawing, that can be far too low
 _AROUND = 9  # pixels
 _FLAT_RESIDUAL = 0.97  # over σ: a drawing has few degrees of freedom with which to fit the noise
 
@@ -72,7 +73,10 @@ class Runs:
         if not thin.any():
             return image, sigma, thin
         drawing, its_sigma = self._run(_FLAT, GradientStep(_FLAT_SHAPE, math.inf), image, sigma, refit=blind)
-        fits = self.problem.misfit(drawing) < _AS_WELL * sigma.maximum(self.problem.misfit(image)) + _FLAT.floor
+        fits = (
+            self.problem.misfit(drawing)
+            < (_FOUND_TOO_LOW if blind else _AS_WELL) * sigma.maximum(self.problem.misfit(image)) + _FLAT.floor
+        )
         drawn = thin & fits & (edge_thickness(drawing) < _DRAWN)
         return drawing.where(per_image(drawn), image), its_sigma.where(drawn, sigma), drawn
 
@@ -89,7 +93,7 @@ class Runs:
         refit: bool = False,
     ) -> tuple[Tensor, Tensor]:
         admm, averaged = Admm(self.problem, self.problem.y[None], start, denoise), round(_AVERAGED * schedule.rounds)
-        total, most = torch.zeros_like(start), sigma
+        total, most = torch.zeros_like(start), _FOUND_TOO_LOW * sigma
         for index in range(schedule.rounds):
             admm.advance(*schedule.at(index, sigma))
             if refit and index > averaged:

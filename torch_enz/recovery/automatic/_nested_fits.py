@@ -35,10 +35,8 @@ def _best_nested_fit(
     problem: Problem, order: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     """Of the fits on the first 0, 1, 2, … columns in ``order``. One QR factorisation gives them all."""
-    reflectors, scales = torch.geqrf(problem.columns(order))
-    projections = torch.ormqr(reflectors, scales, problem.b[..., None], transpose=True)[..., 0]
-
-    triangle = reflectors.triu()
+    factor = torch.geqrf(torch.cat([problem.columns(order), problem.b[..., None]], 2))[0].triu()  # R of [A b]
+    triangle, projections = factor[..., :-1], factor[..., -1]
     diagonal = triangle.diagonal(dim1=1, dim2=2)
     unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** _DEPENDENT).cumsum(1) > 0
     diagonal.masked_fill_(unusable, 1)
@@ -49,7 +47,7 @@ def _best_nested_fit(
         unusable |= (fits < 0).any(1)
 
     gains = projections.abs().square()
-    squared_residuals = torch.cat([gains, problem.leftover], 1).flip(1).cumsum(1).flip(1)
+    squared_residuals = problem.leftover + gains @ (~used).T.to(gains.dtype)
     lengths = criterion.length(floored(squared_residuals), counts, gains[:, None] * used, bound)
     lengths[:, 1:].masked_fill_(unusable, math.inf)
     length, count = lengths.min(1)

@@ -63,7 +63,7 @@ def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str
             problem = problem._replace(A=_WithErrors(problem.A), unit=unit)
         task = problem, rounding(problem)
         found = Search(bounded=False, nonnegative=False).fit(*(factored(*task) if dense else task))
-        return found._replace(z=found.z[:, :n])
+        return found._replace(z=found.z[:, :n], ridge=None)
 
     measured = measurement_weights(inputs._replace(weights=weights * ~left_out), keep_norm=False)[0]
     depth = (min(m, columns) if dense else 1) * columns // n

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._checks import check_choice
 from ..._numerics import plain_arithmetic
 from ...measures._magnitudes import floored
+from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import read_inputs
 from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
@@ -29,6 +30,7 @@ def recover(
     outliers: bool = False,
     kind: str = "auto",
     engine: str = "auto",
+    differentiable: bool = False,
 ) -> RecoveryResult:
     """Find a sparse or compressible x with Ax ≈ b. The model, its weight and the noise level come from the data.
 
@@ -47,6 +49,8 @@ def recover(
         outliers: Find a few grossly wrong entries of b, and leave them out, also of ``noise_norm``.
         kind: ``"sparse"`` asks for exact zeros even where a shrunk x would be closer.
         engine: ``"dense"`` forms A, ``"matrix-free"`` never does, ``"auto"`` chooses by size and difficulty.
+        differentiable: Let gradients pass from x to b and A. A sparse x is differentiated exactly, with its support
+            held fixed. For a shrunk x the learned prior, its Gaussian approximation and the noise level are held fixed.
 
     Example:
         >>> A, b, x = te.analysis.make_problem(k=10, noise=0.0, seed=0)
@@ -75,11 +79,13 @@ def recover(
         found = solve_in_pieces(measured, solve, dense=method is dense, noise_norm=bounds, depth=DEPTH)
         found.status.masked_fill_((unexplainable > allowed) & bounded, Status.INFEASIBLE)
         result = report(inputs, found)
-        assert found.alpha is not None
-        kinds = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()]
-        return replace(
-            result,
-            kind=kinds if result.lam.ndim else kinds[0],
-            alpha=found.alpha.reshape(result.lam.shape),
-            outliers=wrong,
+    assert found.alpha is not None
+    kinds = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()]
+    result = replace(
+        result, kind=kinds if result.lam.ndim else kinds[0], alpha=found.alpha.reshape(result.lam.shape), outliers=wrong
+    )
+    if differentiable:
+        return with_gradient(
+            result, inputs, Optimality(inputs.A, found.z, weights, ridge=found.ridge), A, b, real or nonnegative
         )
+    return result

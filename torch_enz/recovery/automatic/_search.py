@@ -47,7 +47,7 @@ class Search(NamedTuple):
         found = search(problem, bound, self.bounded, self.nonnegative)
         criterion = DescriptionLength(problem, self.bounded)
         noise = criterion.variance(problem.squared_residual(found.z), count_of(found.z), bound)
-        return found._replace(lam=noise, alpha=torch.zeros_like(noise))
+        return found._replace(lam=noise, alpha=torch.zeros_like(noise), ridge=torch.zeros_like(problem.unit))
 
     def sparse(self, problem: Problem, bound: Tensor) -> tuple[Solution, Tensor]:
         """That fit, and whether it is in doubt."""
@@ -77,9 +77,9 @@ class Search(NamedTuple):
         feasible = self._feasible(problem.squared_residual(z), bound)
         status = choice.verdict(shrunk, z, sparse).masked_fill(~feasible, Status.INFEASIBLE)
         iterations = found.iterations + STEPS * (1 + (choice.clustered is not None))
-        return Solution(
-            z, status, iterations, noise.where(sparse, shrunk.noise), (), shrunk.alpha.masked_fill(sparse, 0)
-        )
+        alpha, ridge = shrunk.alpha, shrunk.ridge * (problem.size / problem.unit).square()
+        noise = noise.where(sparse, shrunk.noise)
+        return Solution(z, status, iterations, noise, (), alpha.masked_fill(sparse, 0), ridge.masked_fill(sparse, 0))
 
     def _feasible(self, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return (squared_residual <= (_LEEWAY * bound).square()) | (not self.bounded)

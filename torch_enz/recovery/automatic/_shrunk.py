@@ -48,6 +48,7 @@ class Shrunk(NamedTuple):
     noise: Tensor  # σ²
     predicted_error: Tensor  # the variance of a new measurement, by generalised cross-validation
     degrees: Tensor  # of freedom
+    ridge: Tensor  # σ² over the variance of each site
     clustered: Tensor  # whether large entries were seen to come together
 
 
@@ -108,7 +109,9 @@ class _Propagation:
         z, ridge = means.mean(0), torch.stack([*self.ridge_means]).mean(0)
         trust = (_SLACK * rows * noise / floored(energy(self.problem.A(z - ridge)))).sqrt().clamp_max(1)
         z = z.where(self.sign != 0, ridge + trust * (z - ridge))
-        return Shrunk(z, variance, self.bayes.alpha, noise, predicted, rows - freedom, clustered)
+        return Shrunk(
+            z, variance, self.bayes.alpha, noise, predicted, rows - freedom, noise / self.sites.variances, clustered
+        )
 
     def _consult(self, neighbours: Neighbours, last: Moments) -> None:
         """Set the prior's centre and level from the neighbours."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_finite, to_tensor
-from ..._numerics import widest
+from ..._numerics import as_constant, widest
 from ...measures._magnitudes import as_float
 from ...operators._base import OnReals, Operator, interleaved
 from ...operators._convert import convert
@@ -90,7 +90,7 @@ def _unmasked(b: Any, device: torch.device | None) -> tuple[Tensor, Tensor | Non
         raise TypeError("b must be dense, got a sparse array")
     if not isinstance(b, Tensor) and np.ma.is_masked(array := np.ma.asanyarray(b)):
         return to_tensor("b", array.filled(0), device), to_tensor("b", ~array.mask, device)
-    return to_tensor("b", b, device).detach(), None
+    return as_constant(to_tensor("b", b, device)), None
 
 
 def _read_operator(A: Any, b: Tensor) -> Inputs:

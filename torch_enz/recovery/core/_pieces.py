@@ -31,7 +31,7 @@ def solve_in_pieces(
     zeros = inputs.b.real.new_zeros(len(inputs.b), 1)
     counts = torch.zeros_like(zeros, dtype=torch.int64)
     x = inputs.b.new_zeros(len(zeros), inputs.A.shape[1])
-    found = Solution(x, counts + Status.ZERO, counts, zeros, (), zeros.clone())
+    found = Solution(x, counts + Status.ZERO, counts, zeros, (), zeros.clone(), torch.zeros_like(x.real))
     for A, b, places in _with_the_same_rows(inputs):
         (m, n), sizes, scaled = A.shape, norm(b), None
         own_matrices = A._batch and (dense or isinstance(A, Dense))

@@ -94,6 +94,7 @@ class Solution(NamedTuple):
     lam: Tensor
     history: tuple[OuterStep, ...] = ()
     alpha: Tensor | None = None
+    ridge: Tensor | None = None  # (B, n), in the caller's units: the weights of the ridge that gives a shrunk x
 
     def select(self, rows: Tensor) -> "Solution":
         return Solution._make(part[rows] if isinstance(part, Tensor) else part for part in self)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._checks import check_count, check_number
 from ..._numerics import plain_arithmetic
+from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import check_levels, read_inputs
 from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
@@ -20,6 +21,7 @@ from ..core._result import RecoveryResult, Solution
 
 class Solver(ABC):
     _dense = False
+    differentiable = False
 
     def __init__(self, lam: Any, max_iter: int, tol: float, nonnegative: bool = False, x0: Any = None) -> None:
         if lam is not None:
@@ -46,8 +48,14 @@ class Solver(ABC):
                 solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
                 return solution._replace(lam=scaled_lam)
 
-            result = report(inputs, solve_in_pieces(inputs, solve, dense=self._dense))
-            return result if lam is None else replace(result, lam=lam.reshape(result.lam.shape).clone())
+            found = solve_in_pieces(inputs, solve, dense=self._dense)
+            result = report(inputs, found)
+        if lam is not None:
+            result = replace(result, lam=lam.reshape(result.lam.shape).clone())
+        if self.differentiable and lam is not None:
+            condition = Optimality(inputs.A, found.z, inputs.weights, vars(self)["penalty"], lam)
+            return with_gradient(result, inputs, condition, A, b, self.nonnegative, self.lam)
+        return result
 
     def path(self, A: Any, b: Any, lams: Iterable[Any]) -> list[RecoveryResult]:
         """One result for each λ in turn, each started from the last. Give the largest λ first."""

@@ -55,9 +55,12 @@ class ReweightedLeastSquares(Solver):
         max_iter: int = 3000,
         tol: float = 1e-6,
         nonnegative: bool = False,
+        differentiable: bool = False,
     ) -> None:
         self.penalty = check_penalty(penalty)
         super().__init__(lam, max_iter, tol, nonnegative)
+        if differentiable:
+            self.differentiable = True
 
     def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         problem = problem.to(widest(z.device)).compressed()

@@ -41,6 +41,8 @@ class ReweightedShrinkage(Solver):
         max_iter: The budget of steps.
         tol: On the norm of the proximal gradient, with unit columns and ‖b‖ = 1.
         nonnegative: Keep x real and ≥ 0.
+        differentiable: Let gradients pass from x to b, A and a tensor ``lam``, by the optimality condition. The
+            support of x and the penalty's own settings are held fixed; a C that is a norm of x follows x.
 
     Example:
         >>> solver = te.ReweightedShrinkage(te.UnnormalizedEntropyPenalty(scale=1.0), lam=0.1)
@@ -60,9 +62,12 @@ class ReweightedShrinkage(Solver):
         max_iter: int = 10_000,
         tol: float = 1e-7,
         nonnegative: bool = False,
+        differentiable: bool = False,
     ) -> None:
         self.penalty = check_penalty(penalty)
         super().__init__(lam, max_iter, tol, nonnegative)
+        if differentiable:
+            self.differentiable = True
 
     def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
         level = problem.largest_correlation(z) * self._continuation

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..._extras import require
 from .._channels import warn_left_dense
+from .._shards import is_distributed
 from ._sites import Coupling, clear, remove
 from ._tracing import traced_couplings
 
@@ -22,7 +23,7 @@ class Compactor:
     def __init__(self, model: nn.Module, example_inputs: Any, chosen: Collection[str]) -> None:
         """``chosen`` names the layers that may lose outputs."""
         require("torch_pruning", "compact")
-        if any(hasattr(parameter, "placements") for parameter in model.parameters()):
+        if any(is_distributed(parameter) for parameter in model.parameters()):
             raise ValueError("example_inputs cannot trace a sharded model")
         inputs = dict(example_inputs) if isinstance(example_inputs, Mapping) else example_inputs
         self._inputs = tree_map_only(Tensor, _plain, inputs)

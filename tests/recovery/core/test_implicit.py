@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+import torch_enz as te
+
+
+def problem(dtype=torch.float64, batch=2):
+    torch.manual_seed(1)
+    A, x = torch.randn(14, 20, dtype=dtype) / 4, torch.zeros(batch, 20, dtype=dtype)
+    x[:, [2, 9, 15]] = torch.tensor([3.0, 2.0, 4.0], dtype=dtype)
+    return A.requires_grad_(), (x @ A.detach().T + 0.01 * torch.randn(batch, 14, dtype=dtype)).requires_grad_()
+
+
+@pytest.mark.parametrize(
+    ("solver", "penalty", "dtype"),
+    [
+        (te.ReweightedShrinkage, te.L1Penalty(), torch.float64),
+        (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty(), torch.complex128),
+        (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty("l1", alpha=0.5), torch.float64),
+        (te.ReweightedLeastSquares, te.LogSumPenalty(0.5), torch.float64),
+        (te.ReweightedLeastSquares, te.ENZPenalty(), torch.float64),
+    ],
+)
+def test_gradcheck_of_the_solvers(solver, penalty, dtype):
+    def solve(A, b, lam):
+        return solver(penalty, lam, tol=1e-12, differentiable=True)(A, b).x
+
+    lam = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
+    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-5, atol=1e-6, rtol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])
+def test_gradcheck_of_recover(options):
+    assert gradcheck(
+        lambda A, b: te.recover(A, b.T, kind="sparse", differentiable=True, **options).x, problem(), fast_mode=True
+    )
+
+
+def test_a_shrunk_x_follows_b_nearly_as_its_gradient_says():
+    A = torch.randn(60, 128, dtype=torch.float64)
+    b = (A @ (torch.arange(1.0, 129, dtype=torch.float64) ** -1 * torch.randn(128).sign())).requires_grad_()
+    result = te.recover(A, b, differentiable=True)
+    (gradient,) = torch.autograd.grad(result.x[:4].sum(), b)
+    step = 0.02 * gradient / gradient.norm()
+    change = (te.recover(A, b + step).x - te.recover(A, b - step).x)[:4].sum() / 2
+    assert result.kind == "shrunk" and float(change) == pytest.approx(float(gradient @ step), rel=0.2)
+
+
+def test_through_functions_of_torch_and_of_numpy():
+    A, b = problem(batch=1)
+    matrix = A.detach().numpy()
+    expected = torch.autograd.grad(te.recover(A, b, differentiable=True).x.square().sum(), (A, b))
+    x = te.recover((lambda x: A @ x, lambda y: A.T @ y), b, differentiable=True).x
+    assert_close(torch.autograd.grad(x.square().sum(), (A, b)), expected)
+    x = te.recover((lambda x: matrix @ np.asarray(x), lambda y: matrix.T @ np.asarray(y)), b, differentiable=True).x
+    assert_close(torch.autograd.grad(x.square().sum(), b)[0], expected[1])
+
+
+def test_off_by_default_and_without_a_tape():
+    A, b = problem(torch.float32)
+    assert not te.recover(A, b).x.requires_grad
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
+        result = te.ReweightedShrinkage(te.L1Penalty(), 0.1, differentiable=True)(A, b)
+    result.x.sum().backward()
+    assert len(saved) < 10 < result.iterations.min() and A.grad.dtype == torch.float32 and A.grad.abs().sum() > 0

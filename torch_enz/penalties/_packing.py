@@ -1,0 +1,63 @@
+"""Tensors that form one vector, cut and joined into chunks of about one length.
+
+On a CPU a chunk stays in the cache from one operation to the next. Elsewhere a few large chunks launch few kernels,
+however many tensors there are, and keep the temporaries to a part of the input.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CACHED = 2**19  # values
+LARGE, PIECES = 2**20, 6  # off the CPU, an input of that many values is worked in about so many pieces
+
+
+class Packs:
+    """Of real tensors of one dtype and device. A chunk that joins several is a new tensor each time it is asked for."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors, size = tensors, sum(x.numel() for x in tensors)
+        length = CACHED if tensors[0].is_cpu else -(-size // PIECES) if size >= LARGE else LARGE
+        self.packs: list[list[Tensor]] = [[]]
+        sizes = [0]
+        for x in tensors:
+            for part in x.permute(_memory_order(x)).reshape(-1).split(length):
+                if sizes[-1] + len(part) > length:
+                    self.packs.append([])
+                    sizes.append(0)
+                self.packs[-1].append(part)
+                sizes[-1] += len(part)
+        self.buffer = _empty(size, tensors[0])  # gathers the profiles, and becomes the gradients
+        self.slots = self.buffer.split(sizes)
+
+    @staticmethod
+    def pay_off(tensors: Sequence[Tensor]) -> bool:
+        first = tensors[0]
+        return not first.is_complex() and (len(tensors) > 1 or first.numel() >= (CACHED + 1 if first.is_cpu else LARGE))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (pack[0] if len(pack) == 1 else torch.cat(pack) for pack in self.packs)
+
+    def gradients(self) -> list[Tensor]:
+        """The buffer, in the shapes and strides of the tensors."""
+        gradients = []
+        for x, flat in zip(self.tensors, self.buffer.split([x.numel() for x in self.tensors])):
+            order = _memory_order(x)
+            gradients.append(
+                flat.view([x.shape[axis] for axis in order]).permute([order.index(a) for a in range(x.ndim)])
+            )
+        return gradients
+
+
+def _memory_order(x: Tensor) -> list[int]:
+    return sorted(range(x.ndim), key=x.stride, reverse=True)
+
+
+def _empty(size: int, like: Tensor) -> Tensor:
+    """NumPy asks Linux for huge pages, which makes the first write thrice as fast."""
+    if not like.is_cpu or size <= CACHED or type(like) not in (Tensor, torch.nn.Parameter):
+        return like.new_empty(size)
+    memory = torch.from_numpy(np.empty(size * like.element_size(), np.uint8))
+    return like.new_empty(0).set_(memory.untyped_storage(), 0, (size,), (1,))
