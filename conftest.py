@@ -1,5 +1,6 @@
 """Settings for the tests and for the doctests of the package."""
 
+import gc
 import importlib.util
 import os
 
@@ -12,6 +13,9 @@ import torch_enz
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers and their children: glibc then keeps freed memory, and fewer page faults are paid for.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**30))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -19,6 +23,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 _NEEDS = {f"interop/{name}.py": name for name in ("deepinv", "lightning", "sklearn", "transformers")}
 _NEEDS["analysis/_decay.py"] = "pywt"
 collect_ignore = [f"torch_enz/{file}" for file, module in _NEEDS.items() if not importlib.util.find_spec(module)]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks the millions of objects that the imports made
 
 
 @pytest.fixture(autouse=True)

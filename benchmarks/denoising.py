@@ -210,7 +210,7 @@ def large_image(device, method, height, width):
 def large(args):
     header("colour", "megapixels", "MiB", "s a megapixel")
     for method in ("gradient", "nonlocal"):
-        for shape in [(30, 40)] if args.quick else [(1200, 1200), (3000, 4000)]:
+        for shape in [(30, 40)] if args.quick else [(1200, 1200), (3000, 4000)][: 1 + (method == "gradient")]:
             memory, seconds, pixels = peak_memory(large_image, args.device, method, *shape)
             row(method, f"{pixels / 1e6:g}", f"{memory / 2**20:.0f}", f"{seconds / pixels * 1e6:.1f}")
 

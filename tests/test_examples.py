@@ -1,5 +1,6 @@
 """Every example runs, in its small form."""
 
+import re
 import runpy
 import socket
 import subprocess
@@ -8,7 +9,9 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import pytest
+import torch
 
+import torch_enz as te
 from tests.helpers import needs_fsdp_on_cpu, on_loopback
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -23,27 +26,74 @@ def run(monkeypatch, tmp_path, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(script.parent)
         monkeypatch.setattr(sys, "argv", [str(script), *map(str, flags)])
-        runpy.run_path(str(script), run_name="__main__")
+        run.variables = runpy.run_path(str(script), run_name="__main__")
         pyplot.close("all")
         return capsys.readouterr().out
 
     return run
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        *(f"paper/{name} --quick" for name in ("image_decay", "level_sets", "simplex", "stability")),
-        *(f"paper/{name} --quick" for name in ("success_rate", "denoising_table")),
-        "spike_deconvolution",
-        "fourier_imaging --side 32",
-        "sparse_autoencoder --steps 5 --counts 8",
-    ],
-)
-def test_draws_its_figure(run, tmp_path, command):
-    run(*command.split())
-    (figure,) = tmp_path.glob("*.png")
-    assert Image.open(figure).convert("L").getextrema()[0] < 100
+def numbers(text):
+    return [float(number) for number in re.findall(r"\d+\.?\d*", text)]
+
+
+def drawn():
+    (figure,) = Path().glob("*.png")
+    return Image.open(figure).convert("L").getextrema()[0] < 100
+
+
+def test_image_decay(run):
+    shares = [numbers(line)[-2:] for line in run("paper/image_decay", "--quick").splitlines()[:3]]
+    assert drawn() and all(effective < 0.6 * nonzero for nonzero, effective in shares)
+
+
+def test_level_sets(run):
+    run("paper/level_sets", "--quick")
+    inside = run.variables["sets"]["ENZ ≤ 1.5"] < 0
+    assert drawn() and inside[10, 10].all() and not inside[0, 0, 0]  # an axis, and a corner
+
+
+def test_simplex(run):
+    run("paper/simplex", "--quick")
+    counts = run.variables["heat"].get_array()
+    assert drawn() and counts.min() == pytest.approx(1) and 2.9 < counts.max() <= 3
+
+
+def test_stability(run):
+    run("paper/stability", "--quick")
+    delta, tails, distances = map(run.variables.get, ("delta", "tails", "distances"))
+    bounds = te.analysis.stability_bounds(delta, n=15, k=2, tails=torch.tensor(tails)).union
+    assert drawn() and (torch.tensor(distances) <= bounds).all()
+
+
+def test_success_rate(run):
+    rates = {line.split()[3]: numbers(line)[-1] for line in run("paper/success_rate", "--quick").splitlines()[:5]}
+    assert drawn() and rates["recover"] == 1 > rates["ISTA"]
+
+
+def test_denoising_table(run):
+    noisy, *methods = (numbers(line)[0] for line in run("paper/denoising_table", "--quick").splitlines()[1:6])
+    assert drawn() and min(methods) > noisy + 2
+
+
+def test_spike_deconvolution(run):
+    assert numbers(run("spike_deconvolution"))[1] < 0.05 and drawn()
+
+
+@pytest.mark.filterwarnings("ignore:TargetPenalty ended")
+def test_sparse_autoencoder(run):
+    lines = run("sparse_autoencoder", "--steps", 5, "--counts", 8).splitlines()
+    assert drawn() and numbers(lines[-1])[0] == 8 and all(numbers(line)[1] < 90 for line in lines)
+
+
+def test_restore_images(run):
+    scores = [numbers(line)[-2:] for line in run("restore_images", "--side", 40).splitlines()]
+    assert drawn() and len(scores) == 3 and all(after > before + 3 for before, after in scores)
+
+
+def test_a_learned_sensing_matrix_beats_its_start(run):
+    *_, random, learned = numbers(run("learn_a_sensing_matrix", "--steps", 5))
+    assert learned < 0.95 * random
 
 
 def test_mixture_of_experts_holds_its_count(run):

@@ -140,3 +140,17 @@ def test_a_batch_is_worked_as_one(method, random):
 def test_the_wiener_filter_passes_everything_without_noise():
     image = torch.rand(2, 2, 21, 30)
     assert_close(wiener(image, image, torch.full((2, 2, 16, 16), 1e-6)), image, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [
+        0.2 + 0.6 * ((np.indices((96, 96)) // 5).sum(0) % 2),
+        0.5 + 0.3 * np.sin(np.indices((96, 96)).T @ [0.7, 0.5]),
+        data.astronaut().reshape(32, 16, 32, 16, 3).mean((1, 3)) / 255,
+    ],
+    ids=["chessboard", "grating", "thumbnail"],
+)
+def test_detail_without_a_plain_area_is_not_noise(clean, random):
+    noisy, axis = clean + random.normal(0, 0.05, clean.shape), -1 if clean.ndim == 3 else None
+    assert psnr(te.denoise(noisy, channel_axis=axis), clean) > psnr(noisy, clean) + 1

@@ -84,7 +84,7 @@ def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
 def test_units_batches_and_forms_of_the_operator_do_not_matter():
     matrix = torch.randn(300, 24 * 24, dtype=torch.float64)
     y = noisy(matrix @ CLEAN[:24, :24].flatten().double(), 0.1)
-    first = te.restore(matrix, y, 0.1, shape=(24, 24))
+    first = te.restore(matrix, y.float(), 0.1, shape=(24, 24))
     pair = (lambda x: 1e-20 * matrix @ x, lambda r: 1e-20 * matrix.T @ r)
     second = te.restore(pair, 1e30 * torch.stack([y, -y]), 1e29, shape=(24, 24)) / 1e50
     assert psnr(first, CLEAN[:24, :24]) > 24 and psnr(second[0], first) > 55 and psnr(-second[1], first) > 55
@@ -134,6 +134,8 @@ def test_a_misfit_draws_a_warning():
     A = ops.Convolution(torch.ones(5, 5) / 25, CLEAN.shape, "periodic")
     with pytest.warns(te.RecoveryWarning, match="times sigma"):
         te.restore(A, noisy(A(CLEAN), 0.05), 0.02)
+    with pytest.warns(te.RecoveryWarning, match="wraps around"):
+        te.restore(A, noisy(ops.Convolution(torch.ones(5, 5) / 25, CLEAN.shape)(CLEAN)))
     with pytest.warns(te.RecoveryWarning, match="not white noise"):
         te.restore(A, noisy(A(CLEAN)) + (torch.rand(CLEAN.shape) < 0.005))
 

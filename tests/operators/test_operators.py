@@ -56,3 +56,16 @@ def test_finite_difference_adjoint_is_the_transpose(boundary, diagonals, shape):
     y = torch.randn_like(difference(x))
     assert_close(difference.adjoint(y), torch.autograd.grad(difference(x), x, y)[0])
     assert_close(torch.no_grad()(difference)(x), difference(x))
+
+
+def test_finite_differences_as_an_operator():
+    difference, x = te.FiniteDifference("neumann"), torch.zeros(6, 9, dtype=torch.float64)
+    x[2, 3] = x[4, 7] = 1
+    blur = te.operators.Convolution(torch.rand(3, 3), x.shape)
+    torch.testing.assert_close(te.operators.compose(difference, blur)(x.flatten()), difference(blur(x)).flatten())
+    torch.testing.assert_close(te.recover(difference, difference(x)).x, x)
+    assert te.operators.check_adjoint(difference) < 1e-12
+    assert te.operators.as_operator(te.FiniteDifference(shape=(6, 9))).shape == (108, 54)
+    assert te.operators.compose(torch.ones(3, 50), difference).shape == (3, 25)
+    with pytest.raises(ValueError, match="shape="):
+        te.operators.as_operator(difference)

@@ -1,27 +1,21 @@
-"""`restore`: its arguments, and when it doubts its result."""
+"""`restore`: its arguments, and the shape of its result."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import check_choice
 from .._numerics import plain_arithmetic
-from ..recovery.core._result import RecoveryWarning
 from ._arrays import sigma_for_each
 from .restoration._measurements import Measurements, read_measurements
-from .restoration._problem import Problem, per_image, pose
+from .restoration._misfit import warn_of_misfit
+from .restoration._problem import per_image, pose
 from .restoration._runs import Runs
 
 _LONG = 5.0  # seconds, after which a terminal shows progress unasked
-# When a residual is too large for a given σ, or too unlike white noise for a σ that was found:
-_LARGE, _NEGLIGIBLE = 1.2, 0.02  # over σ, and over the image's contrast
-_UNEXPLAINED = 0.9  # of y's own spread
-_CORRELATED, _PEAKED = 0.5, 20.0  # between neighbouring measurements, and as kurtosis
 
 
 def restore(
@@ -78,7 +72,7 @@ def restore(
             x, level, drawn = runs.with_gradient_prior(level, blind)
             if method == "nonlocal" and not drawn.all():
                 x = x.where(per_image(drawn), runs.with_nonlocal_prior(level, x))
-        _warn_of_misfit(problem, x, level, blind)
+        warn_of_misfit(problem, x, level, blind)
         image = _as_given(problem.image(x), measurements, batch, channel_axis)
     return image.numpy(force=True) if hasattr(y, "__array_interface__") else image
 
@@ -88,26 +82,3 @@ def _as_given(planes: Tensor, measurements: Measurements, batch: tuple[int, ...]
     images = images.reshape(len(images), *batch, *images.shape[2:])
     apart = channel_axis is not None and len(measurements.size) == 2
     return (images.movedim(0, channel_axis) if apart and channel_axis is not None else images[0]).contiguous()
-
-
-def _warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, blind: bool) -> None:
-    residual, misfit = problem.y - problem.forward(x), problem.misfit(x)
-    chance = 3 / problem.active.sum(-1, keepdim=True).sqrt()
-    if blind:
-        unit = residual / misfit
-        causes = {
-            "no image explains y": misfit > _UNEXPLAINED * problem.mean(problem.y.square()).sqrt(),
-            "what is left of y is not white noise": (problem.mean(unit * unit.roll(1, -1)) > _CORRELATED + chance)
-            | (problem.mean(unit**4) > _PEAKED),
-        }
-    else:
-        ratio = misfit / sigma
-        causes = {f"the residual is {float(ratio.nan_to_num(0).max()):.2g} times sigma": ratio > _LARGE + chance}
-    causes = {cause: found & (misfit > _NEGLIGIBLE) for cause, found in causes.items()}
-    causes["the result is not finite"] = ~misfit.isfinite()
-    flags = torch.cat(list(causes.values()), 1).cpu()
-    if flags.any():
-        which = "" if len(flags) == 1 else f" in images {flags.any(1).nonzero()[:, 0].tolist()}"
-        cause = next(cause for cause, found in zip(causes, flags.any(0)) if found)
-        advice = "Check A, its boundary and the image's shape" + ("" if blind else ", or leave out sigma")
-        warnings.warn(f"the result does not fit y to the noise level{which}: {cause}. {advice}", RecoveryWarning, 3)

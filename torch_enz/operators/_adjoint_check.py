@@ -12,8 +12,9 @@ from ..measures._magnitudes import norm
 from ._base import Operator, seeded_normal
 from ._convert import as_operator
 from ._external import is_physics, read_physics
+from ._finite_difference import FiniteDifference
 
-_ANY_IMAGE = (1, 64, 64)  # for a physics that takes every size
+_ANY_IMAGE = (1, 64, 64)  # for an operator that takes every size
 
 
 def check_adjoint(
@@ -38,6 +39,8 @@ def check_adjoint(
             dtype
             or next((b.dtype for b in A.buffers() if b.is_floating_point() or b.is_complex()), torch.float32).to_real()
         )
+    if isinstance(A, FiniteDifference):
+        A = A._on(shape or A.image_shape or _ANY_IMAGE)
     with plain_arithmetic():
         like = torch.empty(0, dtype=dtype or torch.float64, device=device)
         error = _mismatch(_from_physics(A, shape, like) if is_physics(A) else as_operator(A), like)

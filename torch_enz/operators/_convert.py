@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks import to_tensor
 from ._base import Composition, Operator
 from ._external import Functions, VectorFunction
+from ._finite_difference import FiniteDifference
 from ._matrices import Dense, Sparse
 
 
@@ -33,6 +34,8 @@ def convert(A: Any, shape: tuple[int, int] | None = None, b: Tensor | None = Non
     """As :func:`as_operator`; a right-hand side ``b`` can stand in for the shape."""
     if isinstance(A, Operator):
         return A
+    if isinstance(A, FiniteDifference):
+        return A._for_sizes(*(shape or (None if b is None else b.shape[-1], None)))
     if hasattr(A, "tocoo") and hasattr(A, "nnz"):
         return Sparse(_from_scipy(A.tocoo()))
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
@@ -65,7 +68,14 @@ def compose(*operators: Any) -> Operator:
     """
     if not operators:
         raise ValueError("compose needs at least one operator, got none")
-    return reduce(Composition, map(as_operator, operators))
+    found = [None if isinstance(A, FiniteDifference) and not A.image_shape else as_operator(A) for A in operators]
+    for place in reversed(range(len(found))):  # a FiniteDifference takes its size from a neighbour
+        inner, outer = (found[i] if 0 <= i < len(found) else None for i in (place + 1, place - 1))
+        if found[place] is None and inner and len(inner._size) > 1 and inner.shape[0] == inner.shape[1]:
+            found[place] = operators[place]._on(inner._size)
+        elif found[place] is None:
+            found[place] = operators[place]._for_sizes(outer and outer.shape[1], inner and inner.shape[0])
+    return reduce(Composition, map(as_operator, found))
 
 
 def _from_scipy(coo: Any) -> Tensor:

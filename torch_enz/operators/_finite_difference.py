@@ -1,5 +1,6 @@
 """Differences between neighbouring pixels."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,14 +23,19 @@ class FiniteDifference(nn.Module):
     Args:
         boundary: ``"periodic"`` wraps around; ``"neumann"`` gives 0 where the neighbour is outside.
         diagonals: Append x[i+1, j+1] − x[i, j] and x[i+1, j−1] − x[i, j], for four directions.
+        shape: The image's, for use as an operator on flattened images. By default it is read from the measurements or
+            from the operator beside it, and failing that the image is taken to be square.
 
     Example:
         >>> te.FiniteDifference("neumann")(torch.tensor([[1.0, 3.0, 6.0]]))[0]
         tensor([[2., 3., 0.]])
     """
 
-    def __init__(self, boundary: str = "periodic", *, diagonals: bool = False) -> None:
+    def __init__(
+        self, boundary: str = "periodic", *, diagonals: bool = False, shape: Sequence[int] | None = None
+    ) -> None:
         super().__init__()
+        self.image_shape = None if shape is None else tuple(shape)
         check_choice("boundary", boundary, ("periodic", "neumann"))
         self.boundary = boundary
         self._offsets = _AXIAL + _DIAGONAL if diagonals else _AXIAL
@@ -60,6 +66,13 @@ class FiniteDifference(nn.Module):
 
     def _on(self, size: Sequence[int]) -> Operator:
         return _Flattened(self, size)
+
+    def _for_sizes(self, m: int | None, n: int | None) -> Operator:
+        """As an operator with m rows or n columns."""
+        n = n or (m and m // len(self._offsets))
+        if self.image_shape is None and not (n and math.isqrt(n) ** 2 == n):
+            raise ValueError("FiniteDifference cannot tell the image's shape here: give it shape=(H, W)")
+        return self._on(self.image_shape or (math.isqrt(n or 0),) * 2)
 
     def _stencil(self, shape: torch.Size) -> Iterator[tuple[Any, Any, Any]]:
         """Indices of blocks of differences, of their pixels and of those pixels' neighbours."""

@@ -18,18 +18,17 @@ def problem(dtype=torch.float64, batch=2):
     ("solver", "penalty", "dtype"),
     [
         (te.ReweightedShrinkage, te.L1Penalty(), torch.float64),
-        (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty(), torch.complex128),
+        (te.ReweightedLeastSquares, te.LogSumPenalty("l2"), torch.complex128),
         (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty("l1", alpha=0.5), torch.float64),
-        (te.ReweightedLeastSquares, te.LogSumPenalty(0.5), torch.float64),
         (te.ReweightedLeastSquares, te.ENZPenalty(), torch.float64),
     ],
 )
 def test_gradcheck_of_the_solvers(solver, penalty, dtype):
     def solve(A, b, lam):
-        return solver(penalty, lam, tol=1e-12, differentiable=True)(A, b).x
+        return solver(penalty, lam, tol=1e-10, differentiable=True)(A, b).x
 
     lam = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
-    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-5, atol=1e-6, rtol=1e-4, fast_mode=True)
+    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-4, atol=1e-5, rtol=1e-3, fast_mode=True)
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])

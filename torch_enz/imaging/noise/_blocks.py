@@ -26,6 +26,7 @@ class Blocks(NamedTuple):
     usable: Tensor  # (B, C, N)
     frequencies: Tensor  # (size²,), over Nyquist's
     halves: Tensor  # (2, size²), of 0 and 1
+    pixels: int  # of one channel of the image
 
 
 def cut_blocks(image: Tensor, known: Tensor, size: int) -> Blocks:
@@ -50,7 +51,14 @@ def cut_blocks(image: Tensor, known: Tensor, size: int) -> Blocks:
     index = torch.arange(size, device=image.device)
     # Squares of 2 × 2: an edge through a block's centre has odd coefficients alone, and must show in both halves.
     parity = (((index[:, None] + 1) // 2 + index // 2) % 2).flatten().to(image.dtype)
-    return Blocks(details, means, usable, frequencies(size, size, image).flatten(), torch.stack([parity, 1 - parity]))
+    return Blocks(
+        details,
+        means,
+        usable,
+        frequencies(size, size, image).flatten(),
+        torch.stack([parity, 1 - parity]),
+        image[0, 0].numel(),
+    )
 
 
 def cosines(size: int, like: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ _QUIETEST = 0.25  # of a bin's blocks
 _SMOOTH, _FINE = 0.2, 0.55  # frequencies between them show texture, and those above measure noise
 # Standard deviations of a bin's log variance:
 _SCATTER = 0.1  # without texture
+_BY_CHANCE = 120.0  # over the number of pixels, as a variance
 _BY_TEXTURE = 0.45  # for each e-fold of low frequencies over the plainest bin's
 _IF_WHITE = 3.0  # the same, where the plainest bin has at most _WHITE e-folds
 _WHITE = 0.25
@@ -29,14 +30,15 @@ _DARKEST = 1e-3  # the least v, over the typical one
 
 def fit_curve(blocks: Blocks) -> Curve:
     knots, variances, texture, filled = _bins(blocks)
+    scatter = _SCATTER**2 + _BY_CHANCE / blocks.pixels
     plainest = texture.where(filled, torch.inf).amin(-1, keepdim=True)
     # Under white noise any low frequency is texture. Under other noise their share varies by itself.
     strictness = torch.lerp(
         plainest.new_tensor(_IF_WHITE), plainest.new_tensor(_BY_TEXTURE), (plainest - _WHITE).clamp(0, 1)
     )
-    weights = (1 / (_SCATTER**2 + (strictness * (texture - plainest)) ** 2)).where(filled, 0)
+    weights = (1 / (scatter + (strictness * (texture - plainest)) ** 2)).where(filled, 0)
     # The line reaches far beyond the bins, so it rests on those alone whose noise is nearly white.
-    if_white = (1 / (_SCATTER**2 + (_BY_TEXTURE * texture) ** 2)).where(filled, 0)
+    if_white = (1 / (scatter + (_BY_TEXTURE * texture) ** 2)).where(filled, 0)
     variances = variances.where(filled, 1)
     typical = weighted_mean(variances.log(), weights).exp().nan_to_num(1)
     intercept, gain = _line(knots, variances / typical, if_white)

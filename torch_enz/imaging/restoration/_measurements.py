@@ -107,7 +107,7 @@ def _from_physics(
 
 def _as_operator(A: Any, shape: Sequence[int] | None, y: Tensor) -> Operator:
     if isinstance(A, FiniteDifference):
-        return A._on(y.shape[-2:] if shape is None else shape)
+        return A._on(shape or A.image_shape or y.shape[-2:])
     if isinstance(A, tuple | list) and len(A) == 2 and all(map(callable, A)):
         if shape is None:
             raise ValueError("A does not state the image's shape: pass shape=(H, W)")
@@ -150,5 +150,5 @@ def _checked(
     check_finite(y=y)
     back = operator._for(y).adjoint(y)
     check_finite(A=back)
-    y = y.to(back.dtype if back.is_complex() and not y.is_complex() else y.dtype)
+    y = y.to(torch.promote_types(back.dtype, y.dtype))
     return Measurements(operator._for(y), y, kept, size, last, y.is_complex() and not real)

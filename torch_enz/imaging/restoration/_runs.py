@@ -29,7 +29,7 @@ _NUDGE = 0.02  # ε
 _CAUTION = 1.4
 # The thickness of edges below which a drawing is tried, and that below which it is believed if it fits y as well.
 _THIN, _DRAWN = 0.55, 0.33
-_AS_WELL, _FOUND_TOO_LOW = 1.3, 3.0  # times a given σ, and a found one: on a drawing, that can be far too low
+_AS_WELL, _FOUND_TOO_LOW = 1.3, 6.0  # times a given σ, and a found one: on a drawing, that can be far too low
 _AROUND = 9  # pixels
 _FLAT_RESIDUAL = 0.97  # over σ: a drawing has few degrees of freedom with which to fit the noise
 

@@ -1,5 +1,6 @@
 """Check the caller's A and b, and bring them to one dtype, one device and a batch axis."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...measures._magnitudes import as_float
 from ...operators._base import OnReals, Operator, interleaved
 from ...operators._convert import convert
 from ...operators._external import is_physics, read_physics
+from ...operators._finite_difference import FiniteDifference
 from ...operators._matrices import Dense, Sparse
 
 
@@ -94,6 +96,9 @@ def _unmasked(b: Any, device: torch.device | None) -> tuple[Tensor, Tensor | Non
 
 
 def _read_operator(A: Any, b: Tensor) -> Inputs:
+    if isinstance(A, FiniteDifference) and b.ndim > 2:  # (..., D, H, W), as it gives them
+        x_shape = A.adjoint(b).shape
+        return Inputs(A._on(b.shape[-2:]), b.reshape(-1, math.prod(b.shape[-3:])), b.shape, x_shape, False)
     if b.ndim not in (1, 2):
         raise ValueError(f"b must have shape (m,), (B, m) or (m, B), got {tuple(b.shape)}")
     try:

@@ -1,0 +1,54 @@
+"""The levels in rings of frequency, among quiet blocks and among loud ones."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...measures._magnitudes import floored
+from .._statistics import quantile
+from ._blocks import Blocks
+
+EDGES = (0.05, 0.14, 0.21, 0.3, 0.4, 0.55, 0.72, 0.92, 1.12, 1.42)  # of the rings, over Nyquist's frequency
+KNEE, COLOUR_KNEE, FINEST = slice(2, 4), slice(1, 3), slice(7, 9)  # rings
+_QUIETEST, _QUIET, _NEXT, _LOUD = (0, 0.04), (0, 0.12), (0.12, 0.3), (0.6, 1)  # shares of the blocks
+_FEWEST = 400  # blocks; of fewer, the quiet shares grow
+_LOPSIDED = 4.0  # times the energy of one half, which noise does not put into the other
+
+
+class Levels(NamedTuple):
+    """Log standard deviations, (B, C, rings), in each share of the blocks."""
+
+    quietest: Tensor
+    quiet: Tensor
+    following: Tensor
+    loud: Tensor
+
+
+def rings(blocks: Blocks) -> Tensor:
+    """Which coefficients each half has in each ring: (2, rings, size²)."""
+    edges = blocks.details.new_tensor(EDGES)[:, None]
+    return blocks.halves[:, None] * ((blocks.frequencies >= edges[:-1]) & (blocks.frequencies < edges[1:]))
+
+
+def ring_levels(blocks: Blocks) -> Levels:
+    members = rings(blocks)
+    sizes = members.sum((0, 2))
+    energies = (blocks.details.square() @ members.flatten(0, 1).T).unflatten(-1, (2, -1)).movedim(-2, 0)
+    count = blocks.usable.sum(-1, keepdim=True)
+    usual = quantile(energies.sum(0).mT, 0.5, blocks.usable[..., None, :]).mT / sizes
+    loudness = (energies / floored(usual)).sum(-1) / members.sum((1, 2)).view(2, 1, 1, 1)
+    loudness = loudness.maximum(loudness.flip(0) / _LOPSIDED)
+    loudness = (loudness + loudness.mean(2, keepdim=True)).where(blocks.usable, torch.inf)
+    ranked = energies.flip(0).take_along_dim(loudness.argsort()[..., None], 3).sum(0) / sizes
+    ranks = torch.arange(ranked.shape[2], device=ranked.device)
+    stretch = (count * _FEWEST).sqrt().clamp(count, 3 * count)
+    levels = []
+    for share in (_QUIETEST, _QUIET, _NEXT, _LOUD):
+        start, stop = (s * (count if share is _LOUD else stretch) for s in share)
+        chosen = ((ranks >= start.floor()) & (ranks < stop)).to(ranked.dtype)
+        levels.append(
+            ((chosen.unsqueeze(-2) @ ranked)[..., 0, :] / chosen.sum(-1, keepdim=True)).nan_to_num(0).add(1e-12).log()
+            / 2
+        )
+    return Levels(*levels)
