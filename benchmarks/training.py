@@ -93,11 +93,12 @@ class MagnitudeMask:
             weight.mul_(mask)
 
 
-def one_shot(task, sparsity, seed, penalty, strength):
-    """Six epochs with the loss term, one pruning by magnitude, and two epochs without."""
+def one_shot(task, sparsity, seed, penalty, strength, rise=0):
+    """Six epochs with the loss term, rising for the first ``rise``, one pruning, and two epochs without."""
     model = task.model(seed)
     term = te.ModelPenalty(model, penalty)
-    mask = MagnitudeMask(task.train(model, task.epochs - 2, lambda step: strength * term()))
+    steps = max(rise * task.steps_per_epoch, 1)
+    mask = MagnitudeMask(task.train(model, task.epochs - 2, lambda step: strength * min(step / steps, 1) ** 2 * term()))
     mask.prune(sparsity)
     return task.train(model, 2, after=mask.hold)
 
@@ -188,13 +189,13 @@ def against_rivals(network, optimizer, epochs, sparsities, rivals, args):
     print("\nDense:", f"{accuracy(task.train(task.model(0), task.epochs), task.test):.2f}")
 
 
-def loss_terms(args):
-    """Each term gets four strengths, a factor of 2 apart, around its best."""
+def loss_terms(rise, least, factor, args):
+    """Each term gets four strengths, a ``factor`` apart, around its best."""
     task, sparsity = Task(args), SPARSITIES[-1]
     header("loss term", "strength", f"test accuracy at {sparsity:.1%}")
-    for name, penalty, least in (("ModelPenalty's default", None, 5e-5), ("L1", te.L1Penalty(), 1e-4)):
-        method = partial(one_shot, penalty=penalty)
-        setting = tuned(task, method, [{"strength": least * 2**i} for i in range(4)], sparsity)
+    for name, penalty, first in zip(("ModelPenalty's default", "L1"), (None, te.L1Penalty()), least):
+        method = partial(one_shot, penalty=penalty, rise=rise)
+        setting = tuned(task, method, [{"strength": float(f"{first * factor**i:.2g}")} for i in range(4)], sparsity)
         row(name, setting["strength"], summary(task, partial(method, **setting), sparsity))
 
 
@@ -249,7 +250,8 @@ if __name__ == "__main__":
         "lenet": partial(against_rivals, lenet, "Adam", 8, SPARSITIES, RIVALS),
         "conv": partial(against_rivals, convnet, "Adam", 4, SPARSITIES, ["straight-through"]),
         "conv-sgd": partial(against_rivals, convnet, "SGD", 4, SPARSITIES[-1:], ["straight-through"]),
-        "terms": loss_terms,
+        "terms": partial(loss_terms, 0, (5e-5, 1e-4), 2),
+        "rising-terms": partial(loss_terms, 4, (1.4e-4, 2.5e-4), 2**0.5),
         "scale-free": scale_free_terms,
         "cost": cost,
     }

@@ -62,7 +62,7 @@ def test_simplex(run):
 def test_stability(run):
     run("paper/stability", "--quick")
     delta, tails, distances = map(run.variables.get, ("delta", "tails", "distances"))
-    bounds = te.analysis.stability_bounds(delta, n=15, k=2, tails=torch.tensor(tails)).union
+    bounds = te.analysis.stability_bounds(delta, n=15, k=2, tails=torch.tensor(tails), noise_norm=0).union
     assert drawn() and (torch.tensor(distances) <= bounds).all()
 
 

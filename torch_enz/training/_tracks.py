@@ -28,6 +28,7 @@ _LEAST_RATIO = 1e-4  # of a weight's mean g² to its tensor's; above 1 the ratio
 _FORGETTING = 0.1
 _PRUNED_PACE = 0.5
 _REACH = 8.0  # C, in thresholds
+_CACHED = 2**17  # weights that a CPU keeps close at hand from one operation to the next
 _OWN_GRADIENT = 4.0  # in pulls: a gradient no larger may be the penalty's alone
 
 
@@ -79,14 +80,16 @@ class Track:
             self.hold_zeros()
 
     def _shrink(self) -> None:
-        weight = local(self.parameter)
-        dense = local(self.reserve).add_(weight)
-        size = dense.abs()
-        nearness = torch.div(local(self.threshold), floored(size, size), out=size)
-        room = nearness.clamp_max_(1).pow_(3).neg_().add_(1)
-        torch.mul(dense, floored(room, room).log_().div_(3).exp_(), out=weight)  # the cube root
-        self.hold_zeros()
-        dense.sub_(weight)
+        tensors = [local(tensor) for tensor in (self.parameter, self.reserve, self.threshold, self.pruned)]
+        whole = tensors[0]
+        rows = len(whole) * _CACHED // max(whole.numel(), 1) if whole.is_cpu else len(whole)
+        for weight, reserve, threshold, pruned in zip(*(tensor.split(max(rows, 1)) for tensor in tensors)):
+            dense = reserve.add_(weight)
+            size = dense.abs()
+            cube = torch.div(threshold, floored(size, size), out=size).pow_(3)
+            room = torch.sub(cube.new_ones(()), cube, out=cube)
+            torch.mul(dense, floored(room, room).log_().div_(3).exp_(), out=weight)  # the cube root
+            dense.sub_(weight.masked_fill_(pruned, 0))
 
     def sample(self, gradient: Tensor) -> Sample:
         reached = gradient.sub(local(self.pull), alpha=_OWN_GRADIENT).sign_().clamp_min_(0)
