@@ -105,4 +105,5 @@ def normalise(image: Tensor, known: Tensor) -> Planes:
     unit = step.log2().round().exp2()[..., None]
     offset = centre.where((centre.abs() > _FAR * step) | (span == 0), 0)[..., None]
     values = image.sub_(offset).div_(unit).nan_to_num_(0)
-    return Planes(values.clamp(-_EXTREME, _EXTREME).float(), unit, offset, known, values.abs() > _EXTREME)
+    extreme = (values > _EXTREME) | (values < -_EXTREME)
+    return Planes(values.clamp_(-_EXTREME, _EXTREME).float(), unit, offset, known, extreme)

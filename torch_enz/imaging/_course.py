@@ -24,7 +24,7 @@ class Course(NamedTuple):
     tick: Callable[[int], Any]
 
     def change(self, planes: Planes, sigma: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """What to add to the planes, in their units; an extreme value that changes starts from 0. Also the report."""
+        """What to add to the planes, which are used up, and the report. An extreme value that changes starts from 0."""
         if sigma is None and self.prior.options.lam is None and min(planes.values.shape[2:]) >= SMALLEST:
             return self._under_model(planes)
         known = planes.known & ~planes.extreme
@@ -55,9 +55,12 @@ class Course(NamedTuple):
         result = self._in_tiles(noisy, lambda part: remove_noise(part, model, self.prior, floored(level)))
         if model.spectrum.coloured.any():
             result += in_tiles(result, self.tile, lost_light(result, noisy, known, model))
-        start = planes.values.masked_fill(planes.extreme, 0)
         changed = known & (model.variances > 0)[..., None, None] | hot
-        return result.sub_(start).where(changed, 0), level, model.spectrum.doubt
+        return (
+            result.sub_(planes.values.masked_fill_(planes.extreme, 0)).masked_fill_(~changed, 0),
+            level,
+            model.spectrum.doubt,
+        )
 
     def _in_tiles(self, image: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         def counted(part: Tensor) -> Tensor:

@@ -112,8 +112,9 @@ def denoise_and_report(
                 part = _arrays.normalise(images[members, :channels], known[members, :channels])
                 given = None if sigmas is None else part.unit.new_tensor([sigmas[i] for i in members])
                 change, levels, doubts = Course(prior, tile, bar.update).change(part, given)
-                start = images[members].where(~part.extreme | (change == 0), part.offset)
-                images[members] = (start + change.to(part.unit.dtype) * part.unit).to(images.dtype)
+                new = images[members]
+                torch.where(part.extreme & (change != 0), part.offset.to(new.dtype), new, out=new)
+                images[members] = new.addcmul_(change, part.unit)
                 report[:, members] = torch.stack([levels.cpu().double(), doubts.cpu().double()])
         if images.data_ptr() != planes.data_ptr():  # the batch axes could not be merged in place
             planes.copy_(images.view(planes.shape))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from .._chunks import at_once
 from .._statistics import quantile, sample
 from .._tiles import in_tiles
 
@@ -64,7 +65,11 @@ def _over_runs(flags: Tensor, axis: int, length: int, merge: Callable[[Tensor, T
 
 def filled(image: Tensor, known: Tensor) -> Tensor:
     """With each unknown pixel of (B, C, H, W) a smooth mean of the known ones around it."""
-    return image if known.all() else _filled(image.where(known, 0), known.to(image.dtype))
+    if known.all():
+        return image
+    channels = at_once(image, image[:, 0].numel())  # the work takes several times their memory
+    parts = zip(image.split(channels, 1), known.split(channels, 1))
+    return torch.cat([_filled(part.where(seen, 0), seen.to(image.dtype)) for part, seen in parts], 1)
 
 
 def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
