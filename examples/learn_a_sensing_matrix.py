@@ -37,7 +37,7 @@ def relative_error(sensing, lam, x):
 lowest = torch.hypot(torch.arange(8.0)[:, None], torch.arange(8.0)).flatten().argsort()[1:21]
 fixed = {"the lowest frequencies": basis.T[lowest], "random": torch.randn(20, 64, dtype=torch.float64)}
 for name, sensing in fixed.items():
-    lam = min((0.003, 0.01, 0.03), key=lambda lam: relative_error(sensing, lam, training[::40]))
+    lam = min((0.003, 0.01, 0.03), key=lambda lam: relative_error(sensing, lam, training[::100]))
     print(f"fixed, {name}: relative error {relative_error(sensing, lam, held_out):.3f}")
 
 optimizer = torch.optim.Adam([sensing.requires_grad_()], 0.15)  # from the random one

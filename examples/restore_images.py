@@ -44,6 +44,6 @@ for column, (name, (clean, *images)) in zip(axes.T, tasks.items()):
     scores = [-10 * (image - clean).square().mean().log10() for image in images]
     print(f"{name}: {scores[0]:.1f} -> {scores[1]:.1f} dB")
     for ax, title, image, score in zip(column, (name, "restore"), images, scores):
-        ax.imshow(image.clamp(0, 1), "gray", vmin=0, vmax=1)
+        ax.imshow(image.clamp(0, 1).numpy(), "gray", vmin=0, vmax=1)
         ax.set(title=f"{title}: {score:.1f} dB", xticks=[], yticks=[])
 figure.savefig(args.output, dpi=80)

@@ -9,7 +9,6 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import pytest
-import torch
 
 import torch_enz as te
 from tests.helpers import needs_fsdp_on_cpu, on_loopback
@@ -62,8 +61,8 @@ def test_simplex(run):
 def test_stability(run):
     run("paper/stability", "--quick")
     delta, tails, distances = map(run.variables.get, ("delta", "tails", "distances"))
-    bounds = te.analysis.stability_bounds(delta, n=15, k=2, tails=torch.tensor(tails), noise_norm=0).union
-    assert drawn() and (torch.tensor(distances) <= bounds).all()
+    bounds = [te.analysis.stability_bounds(delta, n=15, k=2, tails=tail, noise_norm=0).union for tail in tails]
+    assert drawn() and all(0 < distance <= bound for distance, bound in zip(distances, bounds))
 
 
 def test_success_rate(run):

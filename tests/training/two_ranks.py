@@ -38,7 +38,7 @@ def check_penalty(wrap, **options):
     expected, term = te.ModelPenalty(single, **options)(), te.ModelPenalty(model, **options)
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
         assert_close(term(), expected)
-    assert all(call.args[0].numel() <= 20 for call in reduce.call_args_list)
+    assert all(call.args[0].numel() <= 8 + 12 + 7 for call in reduce.call_args_list)  # a norm for each channel
     (single(inputs).square().mean() + expected).backward()
     (model(inputs[dist.get_rank()]).square().mean() + term()).backward()
     assert_close(

@@ -18,7 +18,7 @@ def problem(dtype=torch.float64, batch=2):
     ("solver", "penalty", "dtype"),
     [
         (te.ReweightedShrinkage, te.L1Penalty(), torch.float64),
-        (te.ReweightedLeastSquares, te.LogSumPenalty("l2"), torch.complex128),
+        (te.ReweightedLeastSquares, te.LogSumPenalty(0.5), torch.complex128),
         (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty("l1", alpha=0.5), torch.float64),
         (te.ReweightedLeastSquares, te.ENZPenalty(), torch.float64),
     ],
