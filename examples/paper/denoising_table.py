@@ -40,7 +40,10 @@ for panel_row, (name, source) in zip(axes, tqdm(sources.items())):
     noisy = clean + np.random.default_rng(0).normal(0, 0.05, clean.shape)
     images = {"noisy": noisy}
     for label, (method, grid) in methods.items():
-        images[label] = max((search(clean, noisy, method, o) for o in grid), key=lambda x, c=clean: psnr(c, x))
+        images[label] = max(
+            (search(clean, noisy, method, o) for o in grid[: 1 if args.quick else None]),
+            key=lambda x, c=clean: psnr(c, x),
+        )
     images["denoise(noisy)"] = te.denoise(noisy)
     titles = [name]
     for label, image in images.items():

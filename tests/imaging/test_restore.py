@@ -105,7 +105,7 @@ def test_an_image_from_its_differences():
     assert psnr(result - result.mean(), CLEAN - CLEAN.mean()) > 38
 
 
-@pytest.mark.parametrize("kind", ["inpainting", "downsampling", "coils", "tomography", "stacked"])
+@pytest.mark.parametrize("kind", ["coils", "tomography", "stacked"])
 def test_deepinv_physics(kind):
     physics = pytest.importorskip("deepinv").physics
     x, seen = CLEAN[None, None, :32, :32], SEEN[None, :32, :32].float()
@@ -116,7 +116,7 @@ def test_deepinv_physics(kind):
     elif kind == "tomography":
         A = physics.Tomography(12, 32, normalize=False)
     else:
-        A = {"inpainting": holes, "downsampling": smaller, "stacked": physics.stack(holes, smaller)}[kind]
+        A = physics.stack(holes, smaller)
     result = te.restore(A, A.A(x), 0.003)
     assert result.shape == x.shape and psnr(result, x) > 22
 

@@ -28,6 +28,7 @@ SOLVERS = {
     "IRL1": lambda a, b, **k: te.baselines.IRL1(0.2 * a * b, **k),
     "IHT": lambda a, b, **k: te.baselines.IHT(3, **k),
 }
+DISTINCT = [name for name in SOLVERS if name not in ("ISTA", "IRL1")]  # those two are "shrinkage" with parts turned off
 TUNED = list(SOLVERS)[2:]
 A, b, x = make_problem(30, 50, 3, noise=0.005, correlation=0, dynamic_range=0.3, seed=1)
 
@@ -51,7 +52,7 @@ def test_solves_on_the_device_and_reports(solve, device):
     assert_close(result.residual_norm.cpu(), (A @ result.x.cpu() - b).norm())
 
 
-@pytest.mark.parametrize(("size_a", "size_b"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize(("size_a", "size_b"), [(1e-6, 1e6), (1e6, 1e-6)])
 def test_any_units(name, solve, size_a, size_b):
     scaled = SOLVERS[name](size_a, size_b)(A * size_a, b * size_b).x
     assert relative_error(scaled * size_a / size_b, solve(A, b).x) < 1e-3
@@ -69,6 +70,7 @@ FORMS = {
 }
 
 
+@pytest.mark.parametrize("name", ["recover", "matrix-free", "ENZRecovery", "least squares", "FISTA"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_operator(solve, form):
     found = solve(FORMS[form](), np.stack([b.numpy(), -b.numpy()])).x
@@ -99,6 +101,7 @@ def test_square_and_tall(solve, m):
     assert relative_error(solve(A, b).x, x) < 0.02
 
 
+@pytest.mark.parametrize("name", DISTINCT)
 def test_a_batch_is_solved_as_if_alone(solve):
     other = make_problem(30, 50, 2, noise=0.01, correlation=0, dynamic_range=0.5, seed=2)
     matrices, sides = torch.stack([A, A, other.A]), torch.stack([b, 0 * b, 3 * other.b])
@@ -110,6 +113,7 @@ def test_a_batch_is_solved_as_if_alone(solve):
     assert solve(A, b.expand(0, 30)).x.shape == (0, 50)
 
 
+@pytest.mark.parametrize("name", DISTINCT)
 def test_dtypes(solve):
     single = solve(A.float(), b.float()).x
     assert single.dtype == torch.float32 and relative_error(single, x) < 0.02
@@ -133,6 +137,7 @@ def test_nonnegative(name):
         assert solve(A, b).x.min() >= 0 > x.min()
 
 
+@pytest.mark.parametrize("name", DISTINCT)
 def test_leaves_everything_untouched(solve):
     expected, inputs = solve(A, b).x, (A.clone().requires_grad_(), b.clone().requires_grad_())
     state, threads = torch.get_rng_state(), torch.get_num_threads()

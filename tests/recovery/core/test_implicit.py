@@ -27,8 +27,12 @@ def test_gradcheck_of_the_solvers(solver, penalty, dtype):
     def solve(A, b, lam):
         return solver(penalty, lam, tol=1e-10, differentiable=True)(A, b).x
 
-    lam = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
-    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-4, atol=1e-5, rtol=1e-3, fast_mode=True)
+    def along_a_line(t):  # gradcheck solves anew for each input
+        return solve(A + t * directions[0], b + t * directions[1], lam * (1 + t))
+
+    (A, b), lam = problem(dtype), torch.tensor([0.1, 0.2], dtype=torch.float64)
+    directions, t = (torch.randn_like(A), torch.randn_like(b)), torch.zeros((), dtype=torch.float64, requires_grad=True)
+    assert gradcheck(along_a_line, t, eps=1e-4, atol=1e-5, rtol=1e-3, fast_mode=True, check_undefined_grad=False)
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])
