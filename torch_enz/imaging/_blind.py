@@ -18,10 +18,8 @@ from .noise._model import SMALLEST, NoiseModel
 from .priors._prior import Prior, resolvable
 
 _WIENER_BLOCK = 16
-_WIENER_SHARES = (
-    0.7,
-    0.3,
-)  # the filter and the prior err differently, so a mean beats either: for the gradient and the nonlocal prior
+# With the gradient and with the nonlocal prior. The filter and a prior err differently, so a mean beats either.
+_WIENER_SHARES = (0.7, 0.3)
 _HANDOVER = (0.2, 0.6)  # frequencies of the coarse pass, between which the fine one takes over
 _BINS, _SAMPLES = 12, 2**16
 

@@ -192,7 +192,7 @@ class OnReals(Operator):
         return interleaved(self.inner(x + 0j))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(torch.complex(y[..., 0::2], y[..., 1::2])).real
+        return self.inner.adjoint(deinterleaved(y)).real
 
     def _select(self, index: Tensor) -> Operator:
         return OnReals(self.inner._select(index))
@@ -203,3 +203,7 @@ class OnReals(Operator):
 
 def interleaved(y: Tensor) -> Tensor:
     return torch.view_as_real(y.resolve_conj()).flatten(-2)
+
+
+def deinterleaved(y: Tensor) -> Tensor:
+    return torch.complex(y[..., 0::2], y[..., 1::2])

@@ -63,11 +63,13 @@ class Convolution(OnImages):
 
     def _mirrors(self, device: torch.device) -> list[tuple[int, Tensor]]:
         """For each axis, the pixel that stands in each place of the canvas."""
+        if self._periodic:
+            return []
         mirrors = []
         for axis, margin, length in zip(self._axes, self._margins, self._canvas):
             places = (torch.arange(length, device=device) - margin) % (2 * self._size[axis])
             mirrors.append((axis, places.minimum(2 * self._size[axis] - 1 - places)))
-        return [] if self._periodic else mirrors
+        return mirrors
 
     def _cropped(self, canvas: Tensor) -> Tensor:
         for axis, margin in zip(self._axes, self._margins):

@@ -36,7 +36,7 @@ def fit_noise(image: Tensor, known: Tensor) -> NoiseModel:
     curve, blocks = fit_curve(cut_blocks(image, known, _CURVE_BLOCK)), cut_blocks(image, known, _SPECTRUM_BLOCK)
     variances = curve.variance(blocks.means)
     stable = curve.stabilise(blocks.means)
-    low, high = (quantile(stable, share, blocks.usable).nan_to_num(0) for share in (0.02, 0.98))
+    low, high = quantile(stable, stable.new_tensor([0.02, 0.98]), blocks.usable).nan_to_num(0).split(1, -1)
     blocks = blocks._replace(details=blocks.details / variances.sqrt()[..., None])
     spectrum = fit_spectrum(blocks, contrast=torch.linalg.vector_norm(high - low, dim=1))
     powers = spectrum.basis.mT.square() @ spectrum.powers[..., None]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._colours import principal_axes, turned
 from .._statistics import interpolate
 from ._blocks import Blocks, frequencies, if_enough
 from ._doubt import doubts
@@ -47,9 +48,7 @@ def fit_spectrum(blocks: Blocks, contrast: Tensor) -> Spectrum:
     alive = blocks.usable.any(-1, keepdim=True)
     usable = if_enough((blocks.usable | ~alive).all(1), blocks.usable.any(1))
     basis = _principal_colours(blocks.details * usable[:, None, :, None])
-    blocks = blocks._replace(
-        details=(basis @ blocks.details.flatten(2)).view_as(blocks.details), usable=usable[:, None]
-    )
+    blocks = blocks._replace(details=turned(basis, blocks.details), usable=usable[:, None])
     levels = ring_levels(blocks)
     doubt, in_finest = doubts(blocks, levels, contrast)
 
@@ -69,4 +68,4 @@ def _principal_colours(details: Tensor) -> Tensor:
     """Of the detail, with loud blocks turned down so that a few edges do not decide."""
     norms = torch.linalg.vector_norm(details, dim=(1, 3), keepdim=True)
     rows = (details / norms.clamp_min(1).sqrt()).flatten(2)
-    return torch.linalg.eigh(rows @ rows.mT).eigenvectors.flip(-1).mT
+    return principal_axes(rows)

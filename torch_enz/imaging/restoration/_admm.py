@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._colours import turned
 from ._problem import Problem, per_image
 
 _STEPS = 12  # of conjugate gradients in a round, at most
@@ -52,7 +53,3 @@ class Admm:
         noisy, levels = self.fitted + self.gap, level * per_image(problem.contrasts).clamp_min(_FAINTEST).rsqrt()
         self.image = turned(problem.colours.mT, self.denoise(turned(problem.colours, noisy), levels))
         self.gap = noisy - self.image
-
-
-def turned(basis: Tensor, planes: Tensor) -> Tensor:
-    return (basis @ planes.flatten(-2)).view(planes.shape)

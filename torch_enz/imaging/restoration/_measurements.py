@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import check_count, check_finite
 from ...measures._magnitudes import as_float
-from ...operators._base import Operator, interleaved, pixel_axes
+from ...operators._base import Operator, deinterleaved, interleaved, pixel_axes
 from ...operators._convert import convert
 from ...operators._external import VectorFunction, is_physics, read_physics
 from ...operators._finite_difference import FiniteDifference
@@ -38,7 +38,7 @@ class Measurements:
         return self._real_rows(self.A(vectors.to(self.y.dtype)))
 
     def adjoint(self, rows: Tensor) -> Tensor:
-        rows = torch.complex(rows[..., 0::2], rows[..., 1::2]) if self.y.is_complex() else rows
+        rows = deinterleaved(rows) if self.y.is_complex() else rows
         rows = rows.unflatten(-1, (len(self.y), -1)).transpose(-3, -2)
         images = self.A.adjoint(rows if self.kept is None else rows * self.kept).unflatten(-1, self.size)
         if len(self.size) == 2:
@@ -148,7 +148,8 @@ def _checked(
     if not y.numel():
         raise ValueError("y must have at least one measurement, and has none")
     check_finite(y=y)
-    back = operator._for(y).adjoint(y)
+    operator = operator._for(y)
+    back = operator.adjoint(y)
     check_finite(A=back)
     y = y.to(torch.promote_types(back.dtype, y.dtype))
     return Measurements(operator._for(y), y, kept, size, last, y.is_complex() and not real)

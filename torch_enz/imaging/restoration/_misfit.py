@@ -16,12 +16,13 @@ _SEAM = 6.0  # times the sharpness that A leaves
 
 
 def warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, blind: bool) -> None:
-    residual, misfit = problem.y - problem.forward(x), problem.misfit(x)
+    residual = problem.y - problem.forward(x)
+    misfit = problem.root_mean_square(residual)
     chance = 3 / problem.active.sum(-1, keepdim=True).sqrt()
     if blind:
         unit = residual / misfit
         causes = {
-            "no image explains y": misfit > _UNEXPLAINED * problem.mean(problem.y.square()).sqrt(),
+            "no image explains y": misfit > _UNEXPLAINED * problem.root_mean_square(problem.y),
             "what is left of y is not white noise": (problem.mean(unit * unit.roll(1, -1)) > _CORRELATED + chance)
             | (problem.mean(unit**4) > _PEAKED),
         }

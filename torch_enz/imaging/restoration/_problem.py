@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d
 from ...measures._magnitudes import floored, norm
 from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
+from .._colours import principal_axes
 from .._statistics import weighted_mean
 from ._data_step import DataStep, conjugate_gradients, dot
 from ._measurements import Measurements
@@ -55,9 +56,11 @@ class Problem:
     def mean(self, rows: Tensor) -> Tensor:
         return weighted_mean(rows, self.active)
 
+    def root_mean_square(self, rows: Tensor) -> Tensor:
+        return self.mean(rows.square()).sqrt()
+
     def misfit(self, x: Tensor) -> Tensor:
-        """The root mean square of y − Ax."""
-        return self.mean((self.y - self.forward(x)).square()).sqrt()
+        return self.root_mean_square(self.y - self.forward(x))
 
 
 def pose(measurements: Measurements) -> Problem:
@@ -117,6 +120,6 @@ def _principal_colours(image: Tensor) -> tuple[Tensor, Tensor]:
     """Those of the differences between blocks, and the mean size of these in each."""
     steps = _DIFFERENCE(avg_pool2d(image, max(min(_BLOCK, min(image.shape[2:]) // 4), 1))).flatten(2)
     steps = steps / (size := floored(norm(steps.flatten(1)))[..., None])
-    colours = torch.linalg.eigh(steps @ steps.mT).eigenvectors.flip(-1).mT
+    colours = principal_axes(steps)
     turned = colours @ steps
     return colours, (turned.abs().mean(-1) * turned.square().mean(-1).sqrt()).sqrt() * size[..., 0]

@@ -12,7 +12,8 @@ from torch.nn.functional import avg_pool2d
 from ...measures._counts import enz
 from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
-from ._admm import Admm, Schedule, turned
+from .._colours import turned
+from ._admm import Admm, Schedule
 from ._problem import Problem, per_image
 from ._steps import GradientStep, NonlocalStep, Shape
 
