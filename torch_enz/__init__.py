@@ -16,11 +16,11 @@ from .recovery.core._result import RecoveryResult, RecoveryWarning
 from .recovery.solvers._enz_recovery import ENZRecovery
 from .recovery.solvers._reweighted_least_squares import ReweightedLeastSquares
 from .recovery.solvers._reweighted_shrinkage import ReweightedShrinkage
-from .training._entropy_threshold import EntropyThreshold
-from .training._model_penalty import ModelPenalty
 from .training._report import sparsity_report
-from .training._sparsifier import Sparsifier
-from .training._target_penalty import TargetPenalty
+from .training.pruning._sparsifier import Sparsifier
+from .training.regularizers._entropy_threshold import EntropyThreshold
+from .training.regularizers._model_penalty import ModelPenalty
+from .training.regularizers._target_penalty import TargetPenalty
 
 __version__ = "0.1.0"
 

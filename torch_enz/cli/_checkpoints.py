@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from .._extras import require
-from ..training._shards import is_distributed
+from ..training.layers._shards import is_distributed
 from ._errors import first_line
 
 # One of several files: Hugging Face's shards, torch.distributed.checkpoint's, DeepSpeed's and Megatron's.

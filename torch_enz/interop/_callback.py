@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from ..training._selection import Selection
-from ..training._sparsifier import Sparsifier
+from ..training.layers._selection import Selection
+from ..training.pruning._sparsifier import Sparsifier
 
 
 class SparsifierDriver:

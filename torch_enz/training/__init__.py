@@ -1,1 +1,1 @@
-"""Sparsity in networks: a loss term, a pruning schedule and a report."""
+"""Sparsity in networks: regularizers, pruning and a report."""

@@ -13,10 +13,10 @@ from ..measures._magnitudes import as_float
 from ..penalties._classic import L1Penalty
 from ..penalties._evaluation import evaluate
 from ..penalties._normalized import ENZPenalty
-from ._parametrizations import used_weight
-from ._selection import plain_name, select_weights
-from ._shards import Shards, local
 from ._stored import stored_weights
+from .layers._parametrizations import used_weight
+from .layers._selection import plain_name, select_weights
+from .layers._shards import Shards, local
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._layouts import is_matrix
-from ._parametrizations import weight_norm
+from .layers._layouts import is_matrix
+from .layers._parametrizations import weight_norm
 
 _PARAMETRIZED = re.compile(r"(.*)parametrizations\.(\w+)\.(.+)")
 _PACKED = re.compile(r"q?weight(_packed)?|.*_blocks")  # integers under the names that quantizing libraries use

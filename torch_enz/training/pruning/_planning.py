@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import nn
 
-from ._channels import layer_channels, with_known_layout
-from ._parametrizations import keeps_zeros
+from ..layers._channels import layer_channels, with_known_layout
+from ..layers._parametrizations import keeps_zeros
+from ..layers._selection import Selection, Weight, describe, output_weights, select_weights
 from ._patterns import ByChannel, Pattern, TwoOfFour, Unstructured
-from ._selection import Selection, Weight, describe, output_weights, select_weights
 from .compaction._compactor import Compactor
 
 PATTERNS = ("unstructured", "channel", "2:4")

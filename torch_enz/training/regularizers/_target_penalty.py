@@ -19,11 +19,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from ..measures._magnitudes import Dim, Dims, as_dims, as_float
-from ..measures._renyi import check_order
-from ..penalties._normalized import RenyiPenalty
-from ._running import RunningModule, blend
+from ..._checks import check_count, check_number
+from ...measures._magnitudes import Dim, Dims, as_dims, as_float
+from ...measures._renyi import check_order
+from ...penalties._normalized import RenyiPenalty
+from .._running import RunningModule, blend
 
 _NEGLIGIBLE = 2e-3  # a λ, over Σ |g·x|, too weak to matter; below it the scale is linear and crosses zero
 _FIRST_DRIVE = 3.5  # λ starts at 3% of Σ |g·x|: too strong a start would stay in Adam's second moments

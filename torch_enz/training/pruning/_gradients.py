@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._shards import local
+from ..layers._shards import local
 
 
 class _Tap:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..._extras import require
-from .._channels import warn_left_dense
-from .._shards import is_distributed
+from ...._extras import require
+from ...layers._channels import warn_left_dense
+from ...layers._shards import is_distributed
 from ._sites import Coupling, clear, remove
 from ._tracing import traced_couplings
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._extras import require
-from .._layouts import is_transposed_linear
+from ...._extras import require
+from ...layers._layouts import is_transposed_linear
 from ._sites import HEAD_COUNTS, Coupling, Site, pruner_of, width
 
 _MIXING = (nn.Linear, nn.modules.conv._ConvNd, nn.Embedding)

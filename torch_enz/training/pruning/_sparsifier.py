@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, check_number
-from ..penalties._evaluation import merge_locally
+from ..._checks import check_choice, check_count, check_number
+from ...penalties._evaluation import merge_locally
+from ..layers._layouts import has_sparse_gradient, normalised_widths
+from ..layers._selection import Selection, check_in_place, same_weights, unwrapped
+from ..layers._shards import Shards, is_distributed, local
 from . import _formats
 from ._gradients import GradientTaps
-from ._layouts import has_sparse_gradient, normalised_widths
 from ._patterns import ByChannel
 from ._planning import PATTERNS, plan, plan_coupled
 from ._schedule import Schedule
-from ._selection import Selection, check_in_place, same_weights, unwrapped
-from ._shards import Shards, is_distributed, local
 from ._tracks import Sample, Track
 
 _PULL = 0.03  # the penalty's first slope at C / e, over the weight's gradient; it fades to 0

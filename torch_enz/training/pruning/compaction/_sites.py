@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._extras import require
-from .._channels import Channels, Member
-from .._layouts import is_transposed_linear, layout_of
+from ...._extras import require
+from ...layers._channels import Channels, Member
+from ...layers._layouts import is_transposed_linear, layout_of
 
 
 class Site(NamedTuple):

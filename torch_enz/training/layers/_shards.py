@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 from torch import Tensor
 
-from ..penalties._evaluation import merge_locally
+from ...penalties._evaluation import merge_locally
 
 
 class Shard(NamedTuple):
@@ -81,6 +81,6 @@ def own_part(whole: Tensor, shard: Shard | None) -> Tensor:
     if shard is None or whole.shape[shard.axis] == 1:
         return whole
     length = whole.shape[shard.axis]
-    share = math.ceil(length / shard.group.size())
-    start = min(shard.group.rank() * share, length)
-    return whole.narrow(shard.axis, start, min(share, length - start))
+    per_rank = math.ceil(length / shard.group.size())
+    start = min(shard.group.rank() * per_rank, length)
+    return whole.narrow(shard.axis, start, min(per_rank, length - start))

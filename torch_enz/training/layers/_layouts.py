@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     lookup: bool = False  # the inputs pick a row, as in an embedding
 
     @property
-    def fours(self) -> int:
+    def reduction_axis(self) -> int:
         """The axis of a 2:4 pattern: the one that a product sums over. A table is multiplied only as a tied head."""
         return self.outputs if self.lookup else self.inputs
 

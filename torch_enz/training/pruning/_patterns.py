@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import floored, peak
-from ._channels import Channels, warn_left_dense, with_known_layout
-from ._lowest import lowest
-from ._selection import Weight
-from ._shards import across, local, shard_of
+from ...measures._magnitudes import floored, peak
+from ..layers._channels import Channels, warn_left_dense, with_known_layout
+from ..layers._lowest import lowest
+from ..layers._selection import Weight
+from ..layers._shards import across, local, shard_of
 
 
 class Cut(NamedTuple):
@@ -79,14 +79,14 @@ class TwoOfFour(Pattern):
         if known and not fitting:
             raise ValueError('pattern="2:4" needs a layer whose inputs divide by four, and none is selected')
         # With a norm for each input, a column that loses all its entries would be divided by 0.
-        unsafe = [w.name for w in fitting if w.layout and w.use.normalised == w.layout.fours]
+        unsafe = [w.name for w in fitting if w.layout and w.use.normalised == w.layout.reduction_axis]
         warn_left_dense(unsafe, "weight_norm runs along their inputs")
         super().__init__([weight for weight in fitting if weight.name not in unsafe])
 
     def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
         candidates = []
         for weight, score in zip(self.weights, scores):
-            axis = weight.layout.fours if weight.layout else 1
+            axis = weight.layout.reduction_axis if weight.layout else 1
             fours = score.unflatten(axis, (score.shape[axis] // 4, 4))
             better_two = fours.argsort(dim=axis + 1, stable=True).narrow(axis + 1, 2, 2)
             candidates.append(fours.scatter(axis + 1, better_two, math.inf).flatten(axis, axis + 1))
@@ -96,7 +96,7 @@ class TwoOfFour(Pattern):
 def _has_fours(weight: Weight) -> bool:
     if weight.layout is None:
         return False
-    axis, shard = weight.layout.fours, shard_of(weight.parameter)
+    axis, shard = weight.layout.reduction_axis, shard_of(weight.parameter)
     inputs = weight.parameter.shape[axis] // (weight.layout.groups if axis == 0 else 1)
     if inputs % 4 == 0 and shard and shard.axis == axis and math.ceil(inputs / shard.group.size()) % 4:
         raise ValueError(f"{weight.name} is sharded through its groups of four inputs: exclude it")

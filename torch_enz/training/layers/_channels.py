@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..measures._magnitudes import as_float, floored, magnitude
-from ..penalties._evaluation import merge_locally
+from ...measures._magnitudes import as_float, floored, magnitude
+from ...penalties._evaluation import merge_locally
 from ._selection import Weight
 from ._shards import across, alike, local, own_part, shard_of
 
@@ -37,7 +37,7 @@ class Member(NamedTuple):
 class Channels(NamedTuple):
     members: list[Member]
     length: int
-    blocks: int = 1  # runs of consecutive channels that each lose the same share
+    blocks: int = 1  # runs of consecutive channels that each lose the same fraction
 
     def totals(self, values: Iterable[Tensor]) -> Tensor:
         """The sum in each channel of ``values``, one for each member; whole on every rank."""

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import as_float, floored
+from ...measures._magnitudes import as_float, floored
+from .._running import blend
+from ..layers._selection import Weight
+from ..layers._shards import Shards, local
 from ._patterns import Cut
-from ._running import blend
-from ._selection import Weight
-from ._shards import Shards, local
 
 _GRADIENT_POWER = 1 / 6  # ½ would be Optimal Brain Damage, whose noise makes weights come and go
 _LEAST_RATIO = 1e-4  # of a weight's mean g² to its tensor's; above 1 the ratio is not trusted at all

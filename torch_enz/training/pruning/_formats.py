@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import as_float, floored
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._shards import Shards, local
+from ...measures._magnitudes import as_float, floored
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..layers._shards import Shards, local
 from ._tracks import Track
 
 VERSION = 2

@@ -18,9 +18,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count
-from ..measures._magnitudes import as_float, floored
-from ._running import RunningModule, blend
+from ..._checks import check_count
+from ...measures._magnitudes import as_float, floored
+from .._running import RunningModule, blend
 
 _START = 2.5  # spreads; from a dense start the units settle into one orthogonal basis, and the others die
 _INPUT_SHARE = 0.5  # of the jump's gradient that reaches z; at 0 the encoder cannot learn which units to open

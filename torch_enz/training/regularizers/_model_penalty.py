@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice
-from ..measures._magnitudes import as_float
-from ..penalties._base import Penalty, check_penalty
-from ..penalties._evaluation import evaluate, merge_locally
-from ..penalties._separable import SeparablePenalty
-from ..penalties._unnormalized import UnnormalizedEntropyPenalty
-from ._channels import joined, layer_channels, with_known_layout
-from ._selection import Selection, check_in_place, select_weights
-from ._shards import Shards, alike, local
+from ..._checks import check_choice
+from ...measures._magnitudes import as_float
+from ...penalties._base import Penalty, check_penalty
+from ...penalties._evaluation import evaluate, merge_locally
+from ...penalties._separable import SeparablePenalty
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..layers._channels import joined, layer_channels, with_known_layout
+from ..layers._selection import Selection, check_in_place, select_weights
+from ..layers._shards import Shards, alike, local
 
 
 class ModelPenalty(nn.Module):

@@ -14,7 +14,7 @@ def lowest(scores: Sequence[Tensor], count: int, parameters: Sequence[Tensor]) -
     """Mark exactly the ``count`` lowest scores over all tensors and ranks, and give the highest of them.
 
     Floats ≥ 0 sort like their bits, so two histograms find the threshold without sorting or gathering. Ties go to
-    the earlier entry. The scores are joined, so that the reads from the device do not grow with the tensors.
+    the earlier entry. The scores are joined, so that more tensors need no more host synchronisations.
     """
     groups = alike(parameters)
     shards = Shards([parameters[places[0]] for places in groups])

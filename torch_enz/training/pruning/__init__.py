@@ -1,0 +1,1 @@
+"""Pruning to a stated sparsity, and the removal of pruned channels."""
