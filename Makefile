@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-gpu lint
+.PHONY: demo test test-all test-gpu lint
 
 demo: .venv/core
 	$(BIN)/torch-enz demo
 
 test: .venv/dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-gpu: .venv/dev
