@@ -22,6 +22,70 @@ def test_the_first_usable_batch_sets_the_scale():
     assert all(buffer.isfinite().all() for buffer in gate.buffers())
 
 
+def first_tokens(z):
+    z.view(16, 16, -1)[:, 0] = 100 * torch.randn(64)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [first_tokens, lambda z: z[0].mul_(1e6), lambda z: z[60:].zero_(), lambda z: z[5].fill_(torch.inf)],
+    ids=["first tokens", "one huge row", "mostly padding", "an infinite row"],
+)
+def test_unusual_rows_do_not_set_the_scale(spoil):
+    gate, z = te.EntropyThreshold(64), torch.randn(256, 64)
+    spoil(z)
+    gate(z)
+    assert_close(gate.threshold, torch.full((64,), 2.5), rtol=0.35, atol=0)
+
+
+def test_the_scale_forgets_an_unusual_first_batch_and_follows_the_data():
+    gate = te.EntropyThreshold(64)
+    gate(1000 * torch.randn(32, 64))
+    for scale, batches in ((1, 100), (0.1, 400)):
+        for _ in range(batches):
+            gate(scale * torch.randn(32, 64))
+        assert_close(gate.threshold, torch.full((64,), 2.5 * scale), rtol=0.1, atol=0)
+
+
+@pytest.mark.parametrize("batches", [0, 20])
+def test_assigned_thresholds_hold_when_training_goes_on_with_rescaled_inputs(batches):
+    gate, thresholds = te.EntropyThreshold(64), 10 * torch.rand(64)
+    for _ in range(batches):
+        gate(torch.randn(256, 64))
+    gate.threshold = thresholds
+    assert_close(gate.threshold, thresholds)
+    for _ in range(50):
+        gate(10 * torch.randn(256, 64))
+    assert_close(gate.threshold, thresholds, rtol=0.05, atol=0)
+
+
+def test_a_number_or_a_parameter_can_be_assigned():
+    gate = te.EntropyThreshold(3).eval()
+    gate.threshold = 0
+    assert gate(torch.tensor([-1, 0, 2.0**-60])).tolist() == [0, 0, 2.0**-60]
+    gate.threshold = torch.nn.Parameter(torch.tensor([1.0, 2, 3]))
+    gate.threshold *= 2
+    assert_close(gate.threshold, torch.tensor([2.0, 4, 6]))
+
+
+@pytest.mark.parametrize(("value", "words"), [(-1, "at least 0"), (torch.nan, "finite"), (torch.ones(4), r"\(3,\)")])
+def test_a_bad_threshold_is_refused_and_changes_nothing(value, words):
+    gate = te.EntropyThreshold(3)
+    gate.threshold = 2
+    with pytest.raises(ValueError, match=words):
+        gate.threshold = value
+    assert_close(gate.threshold, torch.full((3,), 2.0))
+
+
+def test_the_jump_does_not_rescale_the_input():
+    """Along z itself the gradient is that of the values that pass, as if the jump were not there."""
+    gate, z, upstream = te.EntropyThreshold(32).double(), torch.randn(500, 32).double(), torch.randn(500, 32).double()
+    codes = gate(z.requires_grad_())
+    codes.backward(upstream)
+    assert z.grad[codes == 0].any()
+    assert_close((z.grad * z).sum(), (upstream * codes).sum())
+
+
 def test_the_thresholds_gradient_is_that_of_the_expected_count():
     """For standard normal z the count falls with ln θ at θ times the density, smoothed by the triangle."""
     gate, target, z = te.EntropyThreshold(64), te.TargetPenalty(1, 100), torch.randn(8000, 64)

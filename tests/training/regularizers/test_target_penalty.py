@@ -49,6 +49,26 @@ def test_reaches_the_count(activation, count, alpha, units):
     assert Run(activation, count, 600, alpha, units).fit(600).count() == pytest.approx(count, rel=0.05)
 
 
+@pytest.mark.parametrize(("steps", "rate"), [(2500, 5e-3), pytest.param(10_000, 3e-3, marks=pytest.mark.slow)])
+def test_holds_the_count_through_a_long_run_at_a_constant_learning_rate(steps, rate):
+    model = nn.Sequential(nn.Linear(12, 48), te.EntropyThreshold(48), nn.Linear(48, 12))
+    optimizer, target, counts = torch.optim.Adam(model.parameters(), rate, fused=True), te.TargetPenalty(3, steps), []
+    for _ in range(steps):
+        codes = model[:2](x := torch.randn(128, 12))
+        optimizer.zero_grad()
+        ((model[2](codes) - x).square().mean() + target(codes)).backward()
+        optimizer.step()
+        target.step()
+        counts.append(codes.count_nonzero() / 128)
+    assert (torch.stack(counts[steps // 2 :]).view(-1, 10).mean(1) / 3 - 1).abs().max() < 0.1
+
+
+def test_one_huge_row_does_not_set_the_strength():
+    plain, spoiled = Run(nn.ReLU()), Run(nn.ReLU())
+    spoiled.rows[0] *= 1000
+    assert_close(spoiled.fit(1).target.strength, plain.fit(1).target.strength, rtol=0.1, atol=0)
+
+
 @pytest.mark.parametrize("units", [{"data": 2.0**-10}, {"data": 2.0**10}, {"loss": 2.0**-20}, {"loss": 2.0**20}])
 def test_no_unit_matters(units):
     assert_close(Run(**units).fit(20).encoder.weight, Run().fit(20).encoder.weight)

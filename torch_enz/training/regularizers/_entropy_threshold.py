@@ -4,13 +4,19 @@
 
 This is JumpReLU (Rajamanoharan et al., 2024, arXiv:2407.14435). The jump has no derivative, so a triangle K of
 half-width σ, the spread of z, stands in for it. Switching a unit on changes the task's loss by about gθ, with g
-the task's gradient, and costs a price p:
+the task's gradient, and adds the L0 cost p:
 
-    j = (gθ + p) · K(z − θ)        ∂L/∂θ = −Σ j        ∂L/∂z = g · [z > θ] + j / 2
+    j = (gθ + p) · K(z − θ)        ∂L/∂θ = −Σ j        ∂L/∂z = (g − m / 2) · [z > θ] + j / 2
 
-:class:`TargetPenalty` states the price as one gradient, p / (the mean active value), on all of a row's zeros. The
-task's share of that gradient averages out over them. A unit that fires at a rate r pays p · (1 − floor / r), the
-slope of p · (r − floor · ln r), so one that is about to die is paid to fire.
+m = Σ j·z / Σ a cancels the part of j that would rescale all of z. Without it z shrinks for as long as a decoder can
+grow, until the optimizer's steps are too large for it and the count swings.
+
+:class:`TargetPenalty` passes that cost as one gradient, p / (the mean active value), on all of a row's zeros. The
+task's part of that gradient averages out over them. A unit that fires at a rate r has the cost p · (1 − floor / r),
+the slope of p · (r − floor · ln r), so one that is about to die is rewarded for firing.
+
+θ is learned as a multiple of σ. Each batch measures σ as a median over pairs of rows, and σ is the running geometric
+mean of these measurements. So neither a few huge rows nor one unusual batch decides it.
 """
 
 from typing import Any
@@ -18,51 +24,75 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_count
+from ..._checks import check_count, to_tensor
 from ...measures._magnitudes import as_float, floored
-from .._running import RunningModule, blend
+from .._running import RunningModule
+from ._migrations import migrate_entropy_threshold
 
 _START = 2.5  # spreads; from a dense start the units settle into one orthogonal basis, and the others die
-_INPUT_SHARE = 0.5  # of the jump's gradient that reaches z; at 0 the encoder cannot learn which units to open
+_INPUT_FRACTION = 0.5  # of the jump's gradient that reaches z; at 0 the encoder cannot learn which units to open
 _FLOOR = 2e-4  # a firing rate; a higher one spends the count on units that do not earn it
-_FLOOR_SHARE = 0.02  # of the mean rate, at most, for layers so wide that all rates are low
-_MOST_RELIEF = 2.0  # in prices: a dead unit is paid as much as a busy one pays
-_FORGETTING = 0.02
-_RATE_FORGETTING = 0.01  # slower, since a unit at the floor fires once in some tens of batches
-_SAMPLE_ROWS = 16  # enough for a running mean over all units
+_FLOOR_FRACTION = 0.02  # of the mean rate, at most, for layers so wide that all rates are low
+_LARGEST_DISCOUNT = 2.0  # in L0 costs: a dead unit is rewarded as much as a busy one is charged
+_FORGETTING = 0.01  # of the running means; a unit at the floor fires once in some tens of batches
 
 
 class EntropyThreshold(RunningModule):
     """z · [z > θ], with a learned θ > 0 for each unit: exact zeros, and no shrinkage of what passes.
 
-    (..., features) -> (..., features). The first batch in training sets the scale of θ. Give the output to a
-    :class:`TargetPenalty`, which decides how many units are active. In ``eval()`` it is a plain JumpReLU with
-    the thresholds :attr:`threshold`.
+    It maps (..., features) to (..., features). Give the output to a :class:`TargetPenalty`, which decides how many
+    units are active. In training, θ is a learned multiple of the typical spread of z, and follows that spread. In
+    ``eval()`` it is a plain JumpReLU with the thresholds :attr:`threshold`, which you can also assign.
+
+    Args:
+        features: The number of units, which is the length of the input's last axis.
 
     Example:
         >>> gate = te.EntropyThreshold(512)
         >>> z = torch.randn(64, 512)
         >>> torch.equal(gate(z), z * (z > gate.threshold))
         True
+        >>> norms = torch.rand(512) + 0.5  # fold a decoder's norms into the encoder and the thresholds
+        >>> codes = gate.eval()(z)
+        >>> gate.threshold = gate.threshold * norms
+        >>> torch.allclose(gate(z * norms), codes * norms)
+        True
     """
 
     unit: Tensor
     spread: Tensor
-    level: Tensor
+    batches: Tensor
     rate: Tensor
 
     def __init__(self, features: int) -> None:
         super().__init__()
         self.features = check_count("features", features)
         self.log_threshold = nn.Parameter(torch.zeros(self.features))
-        for name in ("unit", "spread", "level"):  # the first spread of z, its running one, the mean active value
+        # The unit of θ moves in proportion to the spread. They are equal unless the thresholds were assigned.
+        for name in ("unit", "spread", "batches"):
             self.register_buffer(name, torch.zeros(()))
+        self.register_load_state_dict_pre_hook(migrate_entropy_threshold)
         self.register_buffer("rate", torch.zeros(self.features))
 
     @property
     def threshold(self) -> Tensor:
-        """θ, of shape (features,), in the units of the input."""
+        """A copy of θ, of shape (features,), in the units of the input. Assign a number or a tensor to change θ."""
         return self._threshold().detach()
+
+    @threshold.setter
+    def threshold(self, value: Tensor | float) -> None:
+        theta = as_float(to_tensor("threshold", value)).to(self.unit.device)
+        if theta.shape not in ((), (self.features,)):
+            raise ValueError(f"threshold must be a number or have shape ({self.features},), got {tuple(theta.shape)}")
+        if theta.is_complex() or not (theta.isfinite() & (theta >= 0)).all():
+            raise ValueError("threshold must be real, finite and at least 0 for every unit")
+        self.unit.masked_fill_(self.unit == 0, 1)
+        self.log_threshold.detach().copy_(floored(theta / (_START * self.unit)).log())
+        self.spread.zero_()  # the inputs may have been rescaled too, and θ must not follow that change a second time
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # nn.Module would take a Parameter for a new parameter of this name, and never call the setter.
+        super().__setattr__(name, value.detach() if name == "threshold" and isinstance(value, Tensor) else value)
 
     def forward(self, z: Tensor) -> Tensor:
         if z.ndim == 0 or z.shape[-1] != self.features:
@@ -72,52 +102,70 @@ class EntropyThreshold(RunningModule):
         if not self.training or z.numel() == 0:
             return z.masked_fill(z <= self.threshold, 0)
         rows = as_float(z).reshape(-1, self.features)
-        sample = rows.detach()[:: max(rows.shape[0] // _SAMPLE_ROWS, 1)]
-        blend(self.spread, _spread(sample), _FORGETTING)
-        self.unit.addcmul_(self.unit.logical_not(), self.spread)
+        self._follow(_spread(rows.detach()))
         threshold = self._threshold()
         gap = rows.detach() - threshold.detach()
         active = gap.sign().clamp_min_(0)
-        codes = _Jump.apply(rows, threshold, gap, active, floored(self.spread), self.level.clone(), self.rate.clone())
-        rate = active.mean(0).float()
-        blend(self.level, codes.detach().mean() / rate.mean(), _FORGETTING)
-        self.rate.lerp_(rate.nan_to_num_(0), _RATE_FORGETTING)
+        codes = _Jump.apply(rows, threshold, gap, active, floored(self.spread), self.rate.clone())
+        self.rate.lerp_(active.mean(0).float().nan_to_num_(0), _FORGETTING)
         return codes.view(z.shape).to(z.dtype)
 
     def extra_repr(self) -> str:
         return str(self.features)
+
+    def _follow(self, measured: Tensor) -> None:
+        """Move the spread, and the unit with it, toward a batch's. A spread of 0, NaN or inf is passed over."""
+        measured = measured.nan_to_num(0, 0, 0).to(self.spread.dtype)
+        self.batches += measured.sign()
+        self.spread.addcmul_(self.spread.logical_not(), measured)
+        self.unit.addcmul_(self.unit.logical_not(), measured)
+        weight = self.batches.reciprocal().clamp(_FORGETTING, 1)
+        ratio = torch.where(measured > 0, measured / self.spread, 1) ** weight
+        self.spread *= ratio
+        self.unit *= ratio
 
     def _threshold(self) -> Tensor:
         return as_float(self.log_threshold).exp() * (_START * self.unit)
 
 
 def _spread(rows: Tensor) -> Tensor:
-    """The units' root mean variance, from the differences of neighbouring rows."""
-    differences = rows if rows.shape[0] == 1 else rows.diff(dim=0)
-    return torch.linalg.vector_norm(differences) / (min(rows.shape[0], 2) * differences.numel()) ** 0.5
+    """The typical standard deviation of a unit, from the median distance between rows half a batch apart.
+
+    Differences remove each unit's mean. Equal rows, such as padding, are left out. A single row is compared with 0.
+    """
+    half = rows.shape[0] // 2
+    differences = rows[:half] - rows[-half:] if half else rows * 2**0.5
+    distances = torch.linalg.vector_norm(differences, dim=1).nan_to_num(0, 0).sort(descending=True).values
+    middle = distances.count_nonzero() // 2
+    return distances.gather(0, middle[None])[0] / (2 * rows.shape[1]) ** 0.5
 
 
 class _Jump(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor, *rest: Tensor) -> Tensor:
-        ctx.save_for_backward(*rest)
-        return z * rest[2]
+        active = rest[2]
+        codes = z * active
+        ctx.save_for_backward(*rest, codes.sum())
+        return codes
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        threshold, gap, active, spread, level, rate = ctx.saved_tensors
-        passed = upstream * active
-        zeros = (active.shape[1] - active.sum(1, keepdim=True)).clamp_min(1)
-        toll = (upstream.sum(1, keepdim=True) - passed.sum(1, keepdim=True)) / zeros
-        floor = (_FLOOR_SHARE * rate.mean()).clamp_max(_FLOOR)
-        relief = (floor / floored(rate)).clamp_max(_MOST_RELIEF)
+        threshold, gap, active, spread, rate, mass = ctx.saved_tensors
+        passed, counts = upstream * active, active.sum(1, keepdim=True)
+        mean_active = torch.where(mass > 0, mass / counts.sum(), 1)
+        zeros = (active.shape[1] - counts).clamp_min(1)
+        l0_cost = (upstream.sum(1, keepdim=True) - passed.sum(1, keepdim=True)) / zeros
+        floor = (_FLOOR_FRACTION * rate.mean()).clamp_max(_FLOOR)
+        discount = (floor / floored(rate)).clamp_max(_LARGEST_DISCOUNT)
 
-        # j / θ but for a constant factor, in few passes: the toll comes off the zeros, and the price goes on all.
-        jump = active + (level * (1 - relief) / floored(threshold) - 1)
-        jump = jump.mul_(toll).add_(upstream).mul_(gap.abs().div_(spread).clamp_max_(1).sub_(1))
-        factor = threshold / spread
+        # −j, in few passes: the L0 cost is taken off the zeros' gradient, and added to all at its discounted size.
+        jump = active + (mean_active * (1 - discount) / floored(threshold) - 1)
+        jump.mul_(l0_cost).add_(upstream).mul_(gap.abs().div_(spread).clamp_max_(1).sub_(1)).mul_(threshold / spread)
+        to_threshold = jump.sum(0)
+        inward = torch.dot(jump.flatten(), gap.flatten()) + torch.dot(to_threshold, threshold.to(jump.dtype))
+        passed.add_(jump, alpha=-_INPUT_FRACTION)
+        passed.addcmul_(active, torch.where(mass > 0, inward / mass, 0), value=_INPUT_FRACTION)
         # A unit with no input near its threshold has no other gradient.
-        revival = (floor - rate).clamp_min_(0) * (_MOST_RELIEF * toll.sum().abs() * level / spread)
-        to_threshold = revival.addcmul(jump.sum(0), factor)
-        return passed.addcmul_(jump, factor, value=-_INPUT_SHARE), to_threshold, None, None, None, None, None
+        revival = (floor - rate).clamp_min_(0) * (_LARGEST_DISCOUNT * l0_cost.sum().abs() * mean_active / spread)
+        return passed, to_threshold + revival, None, None, None, None

@@ -1,14 +1,8 @@
 """A loss term that holds a stated count.
 
-The term is λ · (c / count − 1), with c the mean effective count: the Lagrangian of the constraint c = count. A
-proportional-integral controller steers λ, as in Stooke et al., ICML 2020 (arXiv:2007.03964), here on a scale that
-is logarithmic on both sides of zero:
-
-    push = e^urgency · ln(c / goal)      drive ← drive + gain · push      λ = unit · sinh(drive + proportion · push)
-
-No one gain suits all models: a fast one swings where a slow one lags. So, as in Rprop, the urgency grows while c
-stays on one side of the goal, and whenever c crosses it the push halves and later growth slows.
-The unit is read from the task's first gradient g, as Σ |g·x|, so the units of x and of the loss cancel.
+The term is λ · (c / count − 1), with c the mean effective count: the Lagrangian of the constraint c = count. The
+controller of ``_controller.py`` steers λ. Its unit comes from the task's first gradient g, as Σ |g·x|. That sum is
+taken as if every vector had the geometric mean of the vectors' sums, so a few huge vectors do not decide it.
 """
 
 import math
@@ -24,28 +18,20 @@ from ...measures._magnitudes import Dim, Dims, as_dims, as_float
 from ...measures._renyi import check_order
 from ...penalties._normalized import RenyiPenalty
 from .._running import RunningModule, blend
+from ._controller import CountController, falling_goal
+from ._migrations import migrate_target_penalty
 
-_NEGLIGIBLE = 2e-3  # a λ, over Σ |g·x|, too weak to matter; below it the scale is linear and crosses zero
-_FIRST_DRIVE = 3.5  # λ starts at 3% of Σ |g·x|: too strong a start would stay in Adam's second moments
-_MOST_DRIVE = 16.0  # keeps λ finite where the count cannot be reached
-_TRAVEL = 100.0  # how far a push of 1 moves the drive in a whole run; a longer run has a slower model
-_GAINS = (0.005, 0.05)  # the least and the most for one step
-_PROPORTION = 2.5  # damps the swing that the optimizer's lag would cause
-_ON_TARGET = 0.03  # a smaller error says nothing about the urgency
-_IMPATIENCE = 40.0  # e-folds of urgency in a whole run spent on one side of the goal
-_CALMING = 1.5  # at 0 a slow swing feeds itself; at 2 a slow model arrives late
-_MOST_URGENCY = 2.4  # a factor of 11: what the slowest models tried needed
-_MOST_PUSH = 1.3  # a model that is far off already moves as fast as it can: more would only wind λ up
-_RAMP = 0.3  # the share of the run in which the goal comes down from the first count; a sudden fall kills units
-_PERIOD = 4  # steps between corrections: it evens out small batches, and spreads the cost
-_FEWEST_CORRECTIONS = 100
+_PROPORTIONAL_GAIN = 0.5  # damps the swing that the optimizer's lag causes; more makes a fast model chatter
+_RAMP = 0.3  # the fraction of the run in which the goal comes down from the first count; a sudden fall kills units
 _PATIENCE = 32  # steps to wait for a usable gradient; GradScaler's first ones overflow
-_CLOSING = 0.05  # the share of the run that the final count is averaged over
-_TOLERANCE = 0.05
-_ENTROPY_SHARE = 0.25  # of the count's price; more shrinks the values that EntropyThreshold lets pass
+_CLOSING = 0.05  # the fraction of the run that the final count is averaged over
+_TOLERANCE = 0.05  # a final count that is further off draws a warning
+_ENTROPY_WEIGHT = 0.25  # relative to the L0 cost; more shrinks the values that EntropyThreshold lets pass
 _SMALLEST = 1e-3  # of the mean active value; the entropy's slope is cut off there
 
-_STATE = ("unit", "drive", "strength", "first_count", "closing_count", "side", "crossings", "urgency")
+# What is summed in each step: the counts and the vectors; and for the unit, ln Σ |g·x| over the vectors that have
+# a gradient, their number, and the factors that the loss was scaled by.
+_SUMS = 5
 
 
 class TargetPenalty(RunningModule):
@@ -76,15 +62,8 @@ class TargetPenalty(RunningModule):
         2.0
     """
 
-    unit: Tensor
-    drive: Tensor
-    strength: Tensor
     first_count: Tensor
-    sums: Tensor
     closing_count: Tensor
-    side: Tensor
-    crossings: Tensor
-    urgency: Tensor
     steps_taken: Tensor
 
     def __init__(self, count: float, steps: int, *, dim: Dim = -1, alpha: float = 0.0) -> None:
@@ -96,16 +75,20 @@ class TargetPenalty(RunningModule):
         if self.alpha and self.count < 1:
             raise ValueError(f"count must be at least 1 for alpha > 0, got {self.count:g}")
         self._enz = RenyiPenalty(self.alpha, dim=self.dim, reduction="none")
-        for name in _STATE:
+        self.controller = CountController(self.steps, _PROPORTIONAL_GAIN, signed=True)
+        for name in ("first_count", "closing_count"):
             self.register_buffer(name, torch.zeros((), dtype=torch.float32))
         self.register_buffer("steps_taken", torch.zeros((), dtype=torch.int64))
         self._step = 0  # the buffer's value, which would cost a read from the device
         self.register_load_state_dict_post_hook(_resume)
-        self._period = min(max(self.steps // _FEWEST_CORRECTIONS, 1), _PERIOD)
-        # Of the counts, the vectors, Σ |g·x| and the factors that the loss was scaled by, since the last correction.
-        self.register_buffer("sums", torch.zeros(4, dtype=torch.float32))
-        # This rank's, since the last step. No buffer, which DDP would overwrite with that of rank 0.
-        self._tally = torch.zeros(4, dtype=torch.float32, device="cpu")
+        self.register_load_state_dict_pre_hook(migrate_target_penalty)
+        # This rank's sums since the last step. They are no buffer, which DDP would overwrite with that of rank 0.
+        self._tally = torch.zeros(_SUMS, dtype=torch.float32, device="cpu")
+
+    @property
+    def strength(self) -> Tensor:
+        """The present λ, a scalar in the units of the loss."""
+        return self.controller.strength
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss.
@@ -122,7 +105,7 @@ class TargetPenalty(RunningModule):
             raise ValueError(f"count={self.count:g} is more than the {length} entries along dim={self.dim}")
         if not self.training:
             return values.new_zeros(())
-        if self.unit.device != values.device or self._tally.device != values.device:
+        if self.strength.device != values.device or self._tally.device != values.device:
             self.to(values.device)
             self._tally = self._tally.to(values.device)
         values, vectors = _without_padding(values, mask, self.dim)
@@ -139,15 +122,13 @@ class TargetPenalty(RunningModule):
         """Steer by the counts seen since the last call. With several ranks, every rank must make the call."""
         if not self.training:
             return
-        tally = self._tally.to(self.sums.device)
+        tally = self._tally.to(self.strength.device)
         if dist.is_available() and dist.is_initialized():
             dist.all_reduce(tally)
-        self.sums += tally
-        self._tally.zero_()
         self._step += 1
         self.steps_taken += 1
-        if (self._step - 1) % self._period == 0 or self._step == self.steps:
-            self._steer(self._read_sums())
+        self._steer(tally)
+        self._tally.zero_()
         if self._step == self.steps:
             self._check_arrival()
 
@@ -156,48 +137,31 @@ class TargetPenalty(RunningModule):
 
     def _watch_gradient(self, x: Tensor, values: Tensor, term: Tensor) -> None:
         """Until the unit is known λ is 0, so the gradient of x is the task's."""
-        tally = self._tally
+        tally, dims = self._tally, self.dim
 
         def measure(gradient: Tensor) -> Tensor:
-            tally[2].add_((gradient.detach() * values).abs().sum())
+            sizes = (gradient.detach() * values).abs().sum(dims)
+            tally[2:4].add_(torch.stack([sizes.sign().xlogy(sizes).sum(), sizes.sign().sum()]))
             return gradient
 
         def note_scaling(factor: Tensor) -> Tensor:
-            tally[3].add_(factor.detach())
+            tally[4].add_(factor.detach())
             return factor
 
         x.register_hook(measure)
         term.register_hook(note_scaling)
 
-    def _read_sums(self) -> Tensor:
-        """The mean count since the last reading. With nothing seen it is NaN, which moves nothing."""
-        total, vectors, reach, scaling = self.sums
+    def _steer(self, sums: Tensor) -> None:
+        """Update the controller from the sums. With nothing seen the count is NaN, which moves nothing."""
+        total, vectors, log_sizes, with_gradient, scaling = sums
         count = (total / vectors).clamp_min(_SMALLEST * self.count)  # a running mean would pass over 0
         blend(self.first_count, count, 0)
-        blend(self.closing_count, count, min(2 * self._period / (_CLOSING * self.steps), 1))
-        blend(self.unit, _NEGLIGIBLE * reach / scaling, 0)
+        blend(self.closing_count, count, min(2 / (_CLOSING * self.steps), 1))
+        self.controller.calibrate((log_sizes / with_gradient).exp() * with_gradient / scaling)
         if self._step >= min(_PATIENCE, _CLOSING * self.steps):  # the task's gradient does not pass through x
-            self.unit.masked_fill_(self.unit == 0, _NEGLIGIBLE)
-        self.sums.zero_()
-        return count
-
-    def _steer(self, count: Tensor) -> None:
-        informed = count.isfinite() & (self.unit > 0)
-        left = max(1 - self._step / (_RAMP * self.steps), 0)
-        goal = self.count * (self.first_count / self.count).clamp_min(1) ** left
-        error = torch.where(informed, (count / goal).log(), 0)
-        side = error.sign() * (error.abs() > _ON_TARGET)
-        crossed = side * self.side < 0
-        self.crossings += crossed
-        growth = side.abs() * (_IMPATIENCE * self._period / self.steps) / (1 + self.crossings) ** _CALMING
-        change = torch.where(crossed, -math.log(2), growth)
-        self.urgency.add_(change).clamp_(0, _MOST_URGENCY)
-        self.side.copy_(torch.where(side == 0, self.side, side))
-        push = (self.urgency.exp() * error).clamp(-_MOST_PUSH, _MOST_PUSH)
-        gain = min(max(_TRAVEL / self.steps, _GAINS[0]), _GAINS[1])
-        self.drive.add_(push, alpha=gain * self._period).clamp_(-_MOST_DRIVE, _MOST_DRIVE)
-        strength = self.unit * (_FIRST_DRIVE + self.drive + _PROPORTION * push).sinh()
-        self.strength.copy_(torch.where(informed, strength, self.strength))
+            self.controller.calibrate(torch.ones_like(count))
+        goal = falling_goal(self.first_count.clamp_min(self.count), self.count, self._step / (_RAMP * self.steps))
+        self.controller.update(count, goal)
 
     def _check_arrival(self) -> None:
         reached = self.closing_count.item()
@@ -247,7 +211,7 @@ class _Nonzeros(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> Tensor:
         x, sign, scale = ctx.saved_tensors
         log = x.abs().div_(scale).clamp_(_SMALLEST, 1).log_()
-        return log.mul_(_ENTROPY_SHARE).add_(sign).mul_(sign).sub_(1).mul_(-upstream / scale)
+        return log.mul_(_ENTROPY_WEIGHT).add_(sign).mul_(sign).sub_(1).mul_(-upstream / scale)
 
 
 def _inner(u: Tensor, v: Tensor) -> Tensor:
