@@ -21,6 +21,7 @@ from .training.pruning._sparsifier import Sparsifier
 from .training.regularizers._entropy_threshold import EntropyThreshold
 from .training.regularizers._model_penalty import ModelPenalty
 from .training.regularizers._target_penalty import TargetPenalty
+from .training.regularizers.proximal._proximal import Proximal
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "LogSumPenalty",
     "ModelPenalty",
     "Penalty",
+    "Proximal",
     "RecoveryResult",
     "RecoveryWarning",
     "RenyiPenalty",

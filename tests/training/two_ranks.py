@@ -5,6 +5,7 @@ import sys
 from datetime import timedelta
 from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -95,6 +96,23 @@ def check_target(wrap):
     assert_close(*strengths, rtol=1e-3, atol=0)
 
 
+def check_proximal(wrap, **options):
+    """Ranks with different data keep the same weights, and those of one process that sees it all."""
+    single, model, inputs = pair(wrap)
+    for network, x in ((model, inputs[dist.get_rank()]), (single, inputs)):
+        optimizer = torch.optim.Adam(network.parameters(), 0.02)
+        te.Proximal(network, optimizer, exclude="4", **options)
+        for _ in range(30):
+            optimizer.zero_grad()
+            (network(x) - x[..., :1]).square().mean().backward()
+            optimizer.step()
+    found = flat(weights(model)).detach()
+    gathered = [torch.empty_like(found) for _ in range(2)]
+    dist.all_gather(gathered, found)
+    assert torch.equal(*gathered) and not found.all()
+    assert_close(found, flat(weights(single)), rtol=0, atol=1e-3)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=90), 2, int(sys.argv[1]))
@@ -106,6 +124,12 @@ if __name__ == "__main__":
         check_sparsifier(wrap, *case)
     check_ties(wrap)
     check_target(wrap)
+    if wrap is sharded:
+        with pytest.raises(ValueError, match="sharded"):
+            check_proximal(wrap, strength=0.01)
+    else:
+        for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 8, "steps": 30, "group": "input"}):
+            check_proximal(wrap, **options)
     dist.barrier()
     dist.destroy_process_group()
     print("all checks ran")

@@ -27,6 +27,9 @@ class L1Penalty(SeparablePenalty):
     def _local_minimum(self, z: Tensor, weight: Tensor | float) -> Tensor:
         return (z - weight).clamp_min(0)
 
+    def _quick_shrinkage(self, z: Tensor, weight: Tensor) -> Tensor:
+        return self._local_minimum(z, weight).div_(floored(z, z))
+
 
 class LogSumPenalty(SeparablePenalty):
     """Σ ln(1 + |xᵢ| / C), with an exact prox. For the arguments, see :class:`SeparablePenalty`.

@@ -23,7 +23,7 @@ class Packs:
         self.packs: list[list[Tensor]] = [[]]
         sizes = [0]
         for x in tensors:
-            for part in x.permute(_memory_order(x)).reshape(-1).split(length):
+            for part in x.permute(memory_order(x)).reshape(-1).split(length):
                 if sizes[-1] + len(part) > length:
                     self.packs.append([])
                     sizes.append(0)
@@ -44,14 +44,14 @@ class Packs:
         """The buffer, in the shapes and strides of the tensors."""
         gradients = []
         for x, flat in zip(self.tensors, self.buffer.split([x.numel() for x in self.tensors])):
-            order = _memory_order(x)
+            order = memory_order(x)
             gradients.append(
                 flat.view([x.shape[axis] for axis in order]).permute([order.index(a) for a in range(x.ndim)])
             )
         return gradients
 
 
-def _memory_order(x: Tensor) -> list[int]:
+def memory_order(x: Tensor) -> list[int]:
     return sorted(range(x.ndim), key=x.stride, reverse=True)
 
 

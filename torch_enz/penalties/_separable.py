@@ -68,11 +68,17 @@ class SeparablePenalty(Penalty):
             step = check_number("step", step)
         x = as_float(x)
         unit = self._unit(Vector([[x]], self.dim))
-        z = magnitude(x) / unit
-        weight = step / unit / unit
+        return x * self._shrinkage(magnitude(x) / unit, step / unit / unit)
+
+    def _shrinkage(self, z: Tensor, weight: Tensor | float) -> Tensor:
+        """u / z for the u that minimises ½(u − z)² + weight · cost(u)."""
         shrunk = self._local_minimum(z, weight)
         saving = shrunk * (z - shrunk / 2) - weight * self.cost(shrunk)  # against setting the entry to zero
-        return x * torch.where(saving > 0, shrunk / torch.where(z > 0, z, 1), 0)
+        return torch.where(saving > 0, shrunk / torch.where(z > 0, z, 1), 0)
+
+    def _quick_shrinkage(self, z: Tensor, weight: Tensor) -> Tensor:
+        """The same, for the small steps of training. It may overwrite ``z``, and may give a local minimum."""
+        return self._shrinkage(z, weight)
 
     def _gradient(self, x: Tensor, unit: Tensor | float) -> Tensor:
         return x.sgn() * self.cost_slope(magnitude(x) / unit) / unit

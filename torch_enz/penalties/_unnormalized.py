@@ -48,6 +48,17 @@ class UnnormalizedEntropyPenalty(SeparablePenalty):
     def cost_slope(self, z: Tensor) -> Tensor:
         return -self.alpha * log_alpha(z.clamp_max(1), self.alpha)
 
+    def _quick_shrinkage(self, z: Tensor, weight: Tensor) -> Tensor:
+        """One Newton step from u = z on u + weight · h′(u) = z. Its error is of the third order in the weight."""
+        z = z.clamp_(torch.finfo(z.dtype).tiny, 1)
+        bend: Tensor | float
+        if self.alpha == 1:
+            descent, bend = z.log(), 1  # −h′(z) and −z·h″(z)
+        else:
+            descent, bend = -self.cost_slope(z), self.alpha * z ** (self.alpha - 1)
+        # Where the denominator is not positive, the equation has no root below z, and the result is 0.
+        return descent.div_(z.div_(weight).sub_(bend).clamp_min_(torch.finfo(z.dtype).tiny)).add_(1).clamp_min_(0)
+
     def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
         if self.alpha != 1:
             return super()._sums(z, dims, out)

@@ -1,0 +1,1 @@
+"""A proximal step after each step of an optimizer."""

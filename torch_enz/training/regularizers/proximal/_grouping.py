@@ -1,0 +1,85 @@
+"""From the arguments of ``Proximal`` to the blocks of weights that it shrinks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...layers._channels import Channels, Member, layer_channels, with_known_layout
+from ...layers._layouts import Layout
+from ...layers._parametrizations import Use, keeps_zeros
+from ...layers._selection import Selection, Weight, select_weights
+from ...layers._shards import is_distributed
+from ._blocks import Block, Entries, Groups
+
+
+def chosen_weights(
+    model: nn.Module | Tensor | Iterable[Tensor], include: Selection, exclude: Selection
+) -> list[Weight]:
+    """The selected weights of a model, or all the given tensors, named by their positions."""
+    if isinstance(model, nn.Module):
+        weights = select_weights(model, include, exclude)
+    elif include is not None or exclude is not None:
+        raise ValueError("include and exclude need a model. With plain parameters, pass only those to make sparse")
+    else:
+        tensors: list[Any] = list(model) if isinstance(model, Iterable) and not isinstance(model, Tensor) else [model]
+        if not tensors or not all(isinstance(tensor, Tensor) for tensor in tensors):
+            found = ", ".join(sorted({type(tensor).__name__ for tensor in tensors})) or "nothing"
+            raise TypeError(f"model must be a torch.nn.Module, a tensor or an iterable of tensors, got {found}")
+        use = Use(nn.Module(), "", "weight")
+        weights = [
+            Weight(str(place), tensor, use, Layout(0, 1) if tensor.ndim > 1 else None)
+            for place, tensor in enumerate(dict.fromkeys(tensors))
+        ]
+    for weight in weights:
+        if reason := _obstacle(weight):
+            raise ValueError(f"Proximal cannot shrink the parameter {weight.name}, since {reason}")
+    return weights
+
+
+def _obstacle(weight: Weight) -> str | None:
+    if is_distributed(weight.parameter):
+        return "it is sharded. Use DistributedDataParallel, or Sparsifier"
+    if not weight.parameter.is_floating_point():
+        return f"its dtype is {weight.parameter.dtype}. Exclude it, or store it as real floating-point numbers"
+    if weight.use.normalised is not None or not keeps_zeros(weight.use, weight.parameter):
+        return "its layer normalises or transforms it before use. Exclude it, or remove the parametrization"
+    return None
+
+
+def make_blocks(weights: list[Weight], group: Any) -> list[Block]:
+    if group is None:
+        return [Entries(weight.parameter) for weight in weights]
+    if isinstance(group, str) and group not in ("input", "output"):
+        raise ValueError(f"group must be None, 'input', 'output' or a sequence of labels, got {group!r}")
+    weights = with_known_layout(weights)
+    if not weights:
+        raise ValueError("group needs a layer whose input and output axes are known. Pass plain parameters instead")
+    if isinstance(group, str):
+        return [Groups(channels) for channels in layer_channels(weights, group)]
+    return [_labelled(weights, group)]
+
+
+def _labelled(weights: list[Weight], group: Any) -> Groups:
+    """Equal labels form one group, also across tensors."""
+    labels = np.asarray(group.detach().cpu() if isinstance(group, Tensor) else group)
+    numbers: dict[Any, int] = {}
+    flat = labels.ravel().tolist()
+    if any(label != label for label in flat):
+        raise ValueError("group holds NaN, which is no label. Give every input a label")
+    index = torch.tensor([numbers.setdefault(label, len(numbers)) for label in flat], device="cpu").view(labels.shape)
+    members = []
+    for weight, inputs in zip(weights, layer_channels(weights, "input")):
+        parameter, channel = inputs.members[0]
+        if labels.shape == (inputs.length,):
+            members.append(Member(parameter, index.to(parameter.device)[channel]))
+        elif labels.shape == parameter.shape:
+            members.append(Member(parameter, index.to(parameter.device)))
+        else:
+            raise ValueError(
+                f"group must have one label for each of the {inputs.length} inputs of the parameter {weight.name}, or"
+                f" its shape {tuple(parameter.shape)}, got shape {labels.shape}. Use include to choose the layer"
+            )
+    return Groups(Channels(members, len(numbers)), index)
