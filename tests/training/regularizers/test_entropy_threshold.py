@@ -63,6 +63,8 @@ def test_a_number_or_a_parameter_can_be_assigned():
     gate = te.EntropyThreshold(3).eval()
     gate.threshold = 0
     assert gate(torch.tensor([-1, 0, 2.0**-60])).tolist() == [0, 0, 2.0**-60]
+    gate.train()(100 * torch.randn(9, 3, requires_grad=True)).square().sum().backward()
+    assert gate.log_threshold.grad.isfinite().all()
     gate.threshold = torch.nn.Parameter(torch.tensor([1.0, 2, 3]))
     gate.threshold *= 2
     assert_close(gate.threshold, torch.tensor([2.0, 4, 6]))

@@ -8,12 +8,12 @@ the task's gradient, and adds the L0 cost p:
 
     j = (gθ + p) · K(z − θ)        ∂L/∂θ = −Σ j        ∂L/∂z = (g − m / 2) · [z > θ] + j / 2
 
-m = Σ j·z / Σ a cancels the part of j that would rescale all of z. Without it z shrinks for as long as a decoder can
-grow, until the optimizer's steps are too large for it and the count swings.
-
 :class:`TargetPenalty` passes that cost as one gradient, p / (the mean active value), on all of a row's zeros. The
 task's part of that gradient averages out over them. A unit that fires at a rate r has the cost p · (1 − floor / r),
 the slope of p · (r − floor · ln r), so one that is about to die is rewarded for firing.
+
+m = Σ j·z / Σ a cancels the part of j that would rescale all of z. Without it z shrinks for as long as a decoder can
+grow, until the optimizer's steps are too large for it and the count swings.
 
 θ is learned as a multiple of σ. Each batch measures σ as a median over pairs of rows, and σ is the running geometric
 mean of these measurements. So neither a few huge rows nor one unusual batch decides it.
@@ -87,7 +87,8 @@ class EntropyThreshold(RunningModule):
         if theta.is_complex() or not (theta.isfinite() & (theta >= 0)).all():
             raise ValueError("threshold must be real, finite and at least 0 for every unit")
         self.unit.masked_fill_(self.unit == 0, 1)
-        self.log_threshold.detach().copy_(floored(theta / (_START * self.unit)).log())
+        least = torch.finfo(torch.float32).tiny ** 0.5  # the backward pass divides by θ
+        self.log_threshold.detach().copy_((theta / (_START * self.unit)).clamp_min(least).log())
         self.spread.zero_()  # the inputs may have been rescaled too, and θ must not follow that change a second time
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -163,9 +164,9 @@ class _Jump(torch.autograd.Function):
         jump = active + (mean_active * (1 - discount) / floored(threshold) - 1)
         jump.mul_(l0_cost).add_(upstream).mul_(gap.abs().div_(spread).clamp_max_(1).sub_(1)).mul_(threshold / spread)
         to_threshold = jump.sum(0)
-        inward = torch.dot(jump.flatten(), gap.flatten()) + torch.dot(to_threshold, threshold.to(jump.dtype))
+        along_z = torch.dot(jump.flatten(), gap.flatten()) + torch.dot(to_threshold, threshold.to(jump.dtype))
         passed.add_(jump, alpha=-_INPUT_FRACTION)
-        passed.addcmul_(active, torch.where(mass > 0, inward / mass, 0), value=_INPUT_FRACTION)
+        passed.addcmul_(active, torch.where(mass > 0, along_z / mass, 0), value=_INPUT_FRACTION)
         # A unit with no input near its threshold has no other gradient.
         revival = (floor - rate).clamp_min_(0) * (_LARGEST_DISCOUNT * l0_cost.sum().abs() * mean_active / spread)
         return passed, to_threshold + revival, None, None, None, None

@@ -79,7 +79,7 @@ class TargetPenalty(RunningModule):
         for name in ("first_count", "closing_count"):
             self.register_buffer(name, torch.zeros((), dtype=torch.float32))
         self.register_buffer("steps_taken", torch.zeros((), dtype=torch.int64))
-        self._step = 0  # the buffer's value, which would cost a read from the device
+        self._step = 0  # the buffer's value, which would cost a host synchronisation
         self.register_load_state_dict_post_hook(_resume)
         self.register_load_state_dict_pre_hook(migrate_target_penalty)
         # This rank's sums since the last step. They are no buffer, which DDP would overwrite with that of rank 0.
@@ -167,8 +167,8 @@ class TargetPenalty(RunningModule):
         reached = self.closing_count.item()
         if abs(reached / self.count - 1) > _TOLERANCE:
             warnings.warn(
-                f"TargetPenalty ended at a mean count of {reached:.3g}, not {self.count:g}. The run may be too short"
-                " or its learning rate too low" + ("" if self.alpha else "; alpha=0 needs values with exact zeros"),
+                f"TargetPenalty ended at a mean count of {reached:.3g}, not {self.count:g}. Train for more steps or at"
+                " a higher learning rate" + ("" if self.alpha else ", and note that alpha=0 needs exact zeros in x"),
                 RuntimeWarning,
                 stacklevel=4,
             )

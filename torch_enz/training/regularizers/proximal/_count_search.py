@@ -28,7 +28,8 @@ _RAMP = 0.6  # the fraction of the run in which the goal falls
 _SEARCH = 0.85  # the fraction of the run in which zeros can still return
 _LONGEST_INTERVAL = 8  # steps between counts, each of which costs a pass over the weights
 _FEWEST_UPDATES = 500  # in a run, so that λ changes by a few percent at a time
-_LARGEST_MISS = 2  # if the number left is off by this factor, the final choice is not the penalty's
+_CLOSING = 0.02  # the fraction of the run over which the number left is averaged, to judge the final choice
+_LARGEST_MISS = 2  # if that number is off by this factor, the final choice is not the penalty's
 
 
 class CountSearch(nn.Module):
@@ -44,7 +45,7 @@ class CountSearch(nn.Module):
         # Zeros return in the very step in which λ falls, so a proportional term would make them flicker in and out.
         self.controller = CountController(steps, proportional_gain=0, signed=False)
         self.register_buffer("scale", torch.ones((), dtype=torch.float32))
-        self.register_buffer("left", torch.tensor(self.total, dtype=torch.float32))  # the number at the last count
+        self.register_buffer("left", torch.tensor(self.total, dtype=torch.float32))  # a running mean
         self.kept: list[Tensor] = []  # for each block one bit a weight or group, once the choice is final
 
     def steer(self, step: int, compiled: bool) -> None:
@@ -58,8 +59,9 @@ class CountSearch(nn.Module):
             small = floored(self.scale * (_SMALL * self.count / goal))
             mass, capped = merge_locally([block.size_sums(small, compiled) for block in self.blocks], "sum")
             self.scale.copy_(torch.where(mass > 0, floored(mass / self.count), self.scale))
-            self.left.copy_(capped / small)
-        self.controller.update(self.left, goal, self.interval)
+        left = capped / small
+        self.controller.update(left, goal, self.interval)
+        self.left.lerp_(left, min(self.interval / (_CLOSING * self.steps), 1))
 
     def choose(self) -> list[str]:
         """Keep the largest for good, and return the reasons to doubt that choice.
