@@ -13,6 +13,7 @@ from torch_enz.cli import main
 def test_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
     results = {line.split("  ")[0]: line.split()[-2] for line in capsys.readouterr().out.splitlines() if "  " in line}
+    assert float(results["faces, entropy"]) < 0.9 * float(results["faces, group lasso"])
     assert float(results["recover"]) < 0.05 < float(results["FISTA, best lam"])
     assert float(results["photograph, recover"]) > float(results["photograph, L1 at best lam"]) + 1
     assert float(results["denoise, nonlocal"]) > float(results["denoise, tv"]) > 25

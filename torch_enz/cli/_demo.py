@@ -1,4 +1,4 @@
-"""Recover spikes and a photograph, and denoise another, with ENZ and with its rivals."""
+"""Train a network to choose pixels, recover spikes and a photograph, and denoise, each beside the usual methods."""
 
 import argparse
 import time
@@ -16,11 +16,13 @@ from ..analysis import make_problem
 from ..imaging._denoise import METHODS, denoise
 from ..operators import Operator, SubsampledDCT, as_operator, compose
 from ..operators._base import Rows, seeded_normal
+from ..penalties._classic import L1Penalty
 from ..recovery.automatic._recover import recover
 from ..recovery.core._result import RecoveryWarning
 from ..recovery.solvers._enz_recovery import ENZRecovery
 from ._atomic import write_atomically
 from ._demo_figure import SIDE, figure
+from ._demo_network import PIXELS, choose_pixels, faces
 
 _K, _NOISE, _SIGMA = 20, 0.02, 0.1
 _FACE, _SAMPLED, _PIXEL_NOISE = (slice(90, 218), slice(180, 308)), 0.4, 0.01
@@ -36,17 +38,34 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.output.suffix.lower() != ".png":
         raise ValueError(f"the figure must be a .png file, got {arguments.output}")
+    chosen, chosen_rows = _chosen()
     photograph = torch.from_numpy(camera()) / 255
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a rival's grid need not converge
         (truth, spikes, spike_rows), (sensed, sensed_rows) = _spikes(), _sensed(photograph[_FACE])
     denoised, denoised_rows = _denoised(photograph[60 : 60 + SIDE, 130 : 130 + SIDE])
+    print(f"Faces: a network chooses {PIXELS} pixels and redraws unseen faces from them.")
     print(f"Spikes: {_K} of {len(truth)} entries from 64 measurements with {_NOISE:.0%} noise.")
     print(f"Photograph: {_SAMPLED:.0%} of the pixels, in a basis of cosines. Denoising: noise of {_SIGMA}.\n")
-    print(format_table(("method", "result", "seconds"), spike_rows + sensed_rows + denoised_rows))
-    write_atomically(arguments.output, figure(truth, spikes, sensed, denoised))
+    print(format_table(("method", "result", "seconds"), chosen_rows + spike_rows + sensed_rows + denoised_rows))
+    write_atomically(arguments.output, figure(truth, spikes, chosen, sensed, denoised))
     print(f"\nWrote {arguments.output}")
     return 0
+
+
+def _chosen() -> tuple[dict[str, Tensor], _Rows]:
+    training, test = faces()
+    rows, pixels, redrawn = [], {}, {}
+    for name, penalty in (("entropy", None), ("group lasso", L1Penalty())):
+        choice, seconds = _timed(choose_pixels, training, test, penalty)
+        pixels[f"{PIXELS} pixels, {name}"], redrawn[f"redrawn, {name}"] = choice.pixels, _four(choice.redrawn)
+        rows.append((f"faces, {name}", f"unexplained variance {choice.unexplained:.3f}", seconds))
+    return pixels | {"unseen faces": _four(test)} | redrawn, rows
+
+
+def _four(images: Tensor) -> Tensor:
+    """The first four as one square picture."""
+    return torch.cat([torch.cat(list(pair), 1) for pair in images[:4].split(2)])
 
 
 def _spikes() -> tuple[Tensor, dict[str, Tensor], _Rows]:
@@ -106,6 +125,6 @@ def _psnr(image: Tensor, clean: Tensor) -> str:
     return f"PSNR {peak_signal_noise_ratio(clean.numpy(), image.numpy(), data_range=1):.2f}"
 
 
-def _timed(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> tuple[Tensor, str]:
+def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, str]:
     start = time.perf_counter()
     return function(*args, **kwargs), f"{time.perf_counter() - start:.2f}"

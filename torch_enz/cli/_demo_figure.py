@@ -8,7 +8,7 @@ SIDE, _MARGIN = 256, 24  # of a panel, in pixels
 
 
 def figure(truth: Tensor, signals: dict[str, Tensor], *image_rows: dict[str, Tensor]) -> bytes:
-    """A PNG file with a row of signals, and rows of grey images below it."""
+    """A PNG file with a row of signals, and rows of grey or colour images below it."""
     from PIL import Image, ImageDraw
 
     pitch = SIDE + _MARGIN
