@@ -1,6 +1,8 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import torch_enz
 
 LAYERS = [
@@ -26,11 +28,13 @@ def test_imports_run_one_way():
     assert [(user, used) for user, used in imports if rank[used] >= rank[user]] == []
 
 
-def test_the_folders_of_recovery_share_only_the_core():
+@pytest.mark.parametrize(("layer", "shared"), [("recovery", {"core"}), ("training", {"layers", "_running"})])
+def test_the_folders_of_a_layer_share_only_its_base(layer, shared):
+    root = Path(torch_enz.__file__).parent / layer
     imports = {
         node.module.split(".")[0]
-        for path in Path(torch_enz.__file__).parent.glob("recovery/*/*.py")
+        for path in root.glob("*/**/*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(root).parts)
     }
-    assert imports == {"core"}
+    assert imports == shared

@@ -122,3 +122,26 @@ def test_lightning_scales_the_penalty_with_the_loss(tmp_path, fused):
 
     plugin = ScalingAlone("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
     assert_close(lightning_fit(tmp_path, fused, plugins=[plugin]), by_hand())
+
+
+def test_proximal_in_configure_optimizers(tmp_path):
+    lightning = pytest.importorskip("lightning.pytorch")
+    network, batches = regression()
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network = network
+
+        def training_step(self, batch):
+            return (self.network(batch) - batch).square().mean()
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.Adam(self.parameters(), 0.02)
+            te.Proximal(self, optimizer, count=40, steps=self.trainer.estimated_stepping_batches)
+            return optimizer
+
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(max_epochs=6, accelerator="cpu", default_root_dir=tmp_path, **quiet)
+    trainer.fit(Module(), torch.utils.data.DataLoader(batches, None))
+    assert te.sparsity_report(network).total.nonzeros == 40

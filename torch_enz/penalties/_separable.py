@@ -17,7 +17,7 @@ class SeparablePenalty(Penalty):
     """Σ cost(|xᵢ| / C), for a rising concave cost with cost(0) = 0.
 
     A subclass defines :meth:`cost` and :meth:`cost_slope`. It then has the tuned backward, a prox, and a
-    place in every solver and in :class:`ModelPenalty`.
+    place in every solver, in :class:`ModelPenalty` and in :class:`Proximal`.
 
     Args:
         scale: C. A positive number; a tensor that holds one, or one for each vector with ``dim`` kept at

@@ -4,8 +4,8 @@ The goal falls from all of them to the count, on a logarithmic scale, and the co
 λ / C so that the number that are left follows it. Gradient noise keeps lifting zeros a little. Counted in full, they
 would take the places of useful weights, so the number left is Σ min(size / s, 1), with s a quarter of Σ size / goal.
 
-The scale is C = Σ size / count. Early in the run that is far above every size, and the entropy acts much like L1. It
-ends as the mean of the sizes that are left, so that the larger of them are not shrunk at all. No more than ``count``
+The scale is C = 2.5 · Σ size / count. Early in the run that is far above every size, and the entropy acts much like
+L1. It ends at 2.5 times the mean of the sizes that are left, where the largest are hardly shrunk. Fewer than ``count``
 sizes can ever exceed it and escape the penalty.
 
 Late in the run the ``count`` largest are kept. They train on without a penalty, and the others are held at zero.
@@ -23,6 +23,7 @@ from ...layers._lowest import lowest
 from .._controller import CountController, falling_goal
 from ._blocks import Block
 
+_SCALE = 2.5  # mean sizes; at 1 an input that merely needs large weights escapes the penalty, and stays for good
 _SMALL = 0.25  # of the mean size; what is smaller counts in part
 _RAMP = 0.6  # the fraction of the run in which the goal falls
 _SEARCH = 0.85  # the fraction of the run in which zeros can still return
@@ -56,9 +57,9 @@ class CountSearch(nn.Module):
         self.controller.calibrate(self._gradient_norm() / self.total**0.5)
         goal = falling_goal(self.total, self.count, step / (_RAMP * self.steps))
         for _ in range(1 if updates else 2):  # one pass needs the scale of the pass before
-            small = floored(self.scale * (_SMALL * self.count / goal))
+            small = floored(self.scale * (_SMALL * self.count / (_SCALE * goal)))
             mass, capped = merge_locally([block.size_sums(small, compiled) for block in self.blocks], "sum")
-            self.scale.copy_(torch.where(mass > 0, floored(mass / self.count), self.scale))
+            self.scale.copy_(torch.where(mass > 0, floored(mass * (_SCALE / self.count)), self.scale))
         left = capped / small
         self.controller.update(left, goal, self.interval)
         self.left.lerp_(left, min(self.interval / (_CLOSING * self.steps), 1))
