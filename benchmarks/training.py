@@ -52,8 +52,10 @@ class Task:
         torch.manual_seed(seed)
         return self.network().to(self.device)
 
-    def train(self, model, epochs, penalty=lambda step: 0, after=lambda step: None, before=lambda: None):
+    def train(self, model, epochs, penalty=lambda step: 0, after=lambda step: None, before=lambda: None, attach=None):
         optimizer = OPTIMIZERS[self.optimizer](model.parameters())
+        if attach:
+            attach(optimizer)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * self.steps_per_epoch)
         images, labels = self.training
         batches = (b for _ in range(epochs) for b in torch.randperm(len(images)).split(BATCH) if len(b) == BATCH)
