@@ -93,9 +93,8 @@ def metric_reader(optimizer: optim.Optimizer) -> _Reader:
     )
 
 
-def current_metrics(optimizer: optim.Optimizer, parameters: list[Tensor]) -> dict[Tensor, Metric]:
+def current_metrics(optimizer: optim.Optimizer, read: _Reader, parameters: list[Tensor]) -> dict[Tensor, Metric]:
     """The metric of each parameter in the step that was just taken, with its numbers as tensors beside it."""
-    read = metric_reader(optimizer)
     groups = {parameter: group for group in optimizer.param_groups for parameter in group["params"]}
     overflowed = getattr(optimizer, "found_inf", None)  # GradScaler leaves it to a fused optimizer to skip its step
     metrics = {}

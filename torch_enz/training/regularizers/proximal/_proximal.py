@@ -82,7 +82,7 @@ class Proximal:
         exclude: Selection = None,
     ) -> None:
         _check_mode(strength, count, steps)
-        metric_reader(optimizer)
+        self._read_metric = metric_reader(optimizer)
         self._penalty = UnnormalizedEntropyPenalty("l2" if count else 1.0) if penalty is None else _checked(penalty)
         weights = chosen_weights(model, include, exclude)
         self._blocks = make_blocks(weights, group)
@@ -198,7 +198,7 @@ class Proximal:
         device = self._parameters[0].device
         one = torch.ones((), dtype=widest(device), device=device)
         term = Term(self._penalty, one * strength, (one * scale).reshape(()))
-        metrics = current_metrics(self._optimizer, self._parameters)
+        metrics = current_metrics(self._optimizer, self._read_metric, self._parameters)
         for block in self._blocks:
             block.shrink(term, metrics, compiled)
 
