@@ -80,11 +80,14 @@ class CountSearch(nn.Module):
         problems = []
         if left > _LARGEST_MISS * self.count or (left < self.count / _LARGEST_MISS and self.controller.strength > 0):
             problems.append(
-                f"the penalty had left about {left:.0f} for count={self.count}, so size alone decided, and the model"
-                " may be poor. Raise steps, or the learning rate if that is low"
+                f"the penalty had left about {left:.0f} weights or groups for count={self.count}. The largest were"
+                " kept, and the model may be poor. Raise steps, or the learning rate if that is low"
             )
         if after < self.count:
-            problems.append(f"only {after} are nonzero for count={self.count}, since the others get no gradient")
+            problems.append(
+                f"only {after} are nonzero for count={self.count}, since the other weights get no gradient. Lower"
+                " count, or check that the loss uses them"
+            )
         return problems
 
     def hold(self) -> None:

@@ -38,7 +38,8 @@ class Proximal:
         steps: The number of optimizer steps in the whole run; only with ``count``. The choice is final after 85% of
             them. From then on the zeros are held, and the other weights train without a penalty.
         penalty: A :class:`SeparablePenalty`. The default is the unnormalized entropy, with C = 1 under ``strength``.
-            Under ``count``, C is found unless the penalty has a number as its ``scale``.
+            Under ``count``, a ``scale`` that is a number or a tensor is kept, and a rule such as ``"l2"`` is
+            replaced by the C that is found.
         group: ``None`` for single weights; ``"input"`` or ``"output"`` for each layer's input or output channels; or
             labels, where equal labels form one group. Give one label for each input of the selected layers, or an
             array in the shape of the weight.
@@ -140,7 +141,10 @@ class Proximal:
         for name, value in self._settings().items():
             if state[name] != value:
                 what = "numbers of weights or groups" if name == "lengths" else name
-                raise ValueError(f"the state has {what} = {state[name]}, and this Proximal has {value}. Build it alike")
+                raise ValueError(
+                    f"the state has {what} = {state[name]}, and this Proximal has {value}. Build it with the same"
+                    " layers, group, count and steps as the one that saved the state"
+                )
         self._step = state["step"]
         if self._search:
             self._search.load_state_dict(state["search"])
