@@ -10,8 +10,9 @@ LAYERS = [
     {"_checks", "_extras", "_numerics", "_table"},
     {"measures"},
     {"penalties", "operators"},
-    {"recovery"},
-    {"imaging", "training", "analysis", "baselines"},
+    {"_inverse"},
+    {"recovery", "imaging"},
+    {"training", "analysis", "baselines"},
     {"cli", "interop", "plots"},
 ]
 

@@ -1,6 +1,7 @@
 """Sparsity for PyTorch by the effective number of nonzeros."""
 
 from . import analysis, baselines, interop, operators, plots
+from ._inverse._warning import RecoveryWarning
 from .imaging._denoise import denoise
 from .imaging._restore import restore
 from .measures._counts import decompose, effective_rank, entropy, enz
@@ -12,7 +13,7 @@ from .penalties._normalized import ENZPenalty, RenyiPenalty
 from .penalties._separable import SeparablePenalty
 from .penalties._unnormalized import UnnormalizedEntropyPenalty
 from .recovery.automatic._recover import recover
-from .recovery.core._result import RecoveryResult, RecoveryWarning
+from .recovery.core._result import RecoveryResult
 from .recovery.solvers._enz_recovery import ENZRecovery
 from .recovery.solvers._reweighted_least_squares import ReweightedLeastSquares
 from .recovery.solvers._reweighted_shrinkage import ReweightedShrinkage

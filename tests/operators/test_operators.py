@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
+import scipy.sparse
 import torch
 from torch.testing import assert_close
 
@@ -69,3 +71,61 @@ def test_finite_differences_as_an_operator():
     assert te.operators.compose(torch.ones(3, 50), difference).shape == (3, 25)
     with pytest.raises(ValueError, match="shape="):
         te.operators.as_operator(difference)
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("unknown", "reflect"), ("periodic", "wrap"), ("zero", "constant")])
+@pytest.mark.parametrize(("kernel", "shape"), [((1,), (1,)), ((4,), (17,)), ((5,), (30,)), ((3, 4), (6, 7))])
+def test_convolutions_match_scipy(boundary, mode, kernel, shape):
+    kernel, x = np.random.default_rng(0).normal(size=kernel), np.random.default_rng(1).normal(size=shape)
+    A = te.operators.Convolution(kernel, shape, boundary)
+    assert_close(A(x).numpy(), scipy.ndimage.convolve(x, kernel, mode=mode))
+    assert check_adjoint(A) < 1e-12
+
+
+def test_a_kernel_must_have_the_axes_of_its_input():
+    with pytest.raises(ValueError, match=r"\(h,\) for a signal of shape \(9,\), got \(3, 3\)"):
+        te.operators.Convolution(torch.ones(3, 3), 9)
+    with pytest.raises(ValueError, match=r"\(h, w\) for an image"):
+        te.operators.Convolution(torch.ones(3), (9, 9))
+
+
+MATRIX = np.random.default_rng(0).normal(size=(5, 16, 2)) @ [1, 1j]
+OPERATORS = {
+    "Dense": lambda: as_operator(MATRIX),
+    "Sparse": lambda: as_operator(scipy.sparse.csr_array(MATRIX)),
+    "Functions": lambda: as_operator((MATRIX.dot, MATRIX.conj().T.dot), MATRIX.shape),
+    "SubsampledFourier": lambda: SubsampledFourier(16, [1, 5, 6]),
+    "SubsampledDCT": lambda: SubsampledDCT((4, 4), [1, 5, 6]),
+    "Mask": lambda: te.operators.Mask(np.eye(4)),
+    "Convolution": lambda: te.operators.Convolution([1.0, 2.0, 4.0], 16),
+    "FiniteDifference": lambda: as_operator(te.FiniteDifference(shape=(2, 8))),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operators_multiply_as_their_matrices_do(name):
+    A, rng = OPERATORS[name](), np.random.default_rng(1)
+    matrix = A(torch.eye(16, dtype=torch.float64)).numpy().T
+    x, y = rng.normal(size=(16, 3)), rng.normal(size=(3, len(matrix), 2)) @ [1, 1j]
+    for found, expected in (
+        (A @ x, matrix @ x),
+        (A @ x[:, 0], matrix @ x[:, 0]),
+        (y @ A, y @ matrix),
+        (A.H @ y[0], matrix.conj().T @ y[0]),
+        ((A.H @ A) @ x, matrix.conj().T @ matrix @ x),
+        (A(x.T).numpy(), x.T @ matrix.T),
+        (A.adjoint(y).numpy(), y @ matrix.conj()),
+        ((torch.from_numpy(y) @ A).numpy(), y @ matrix),
+    ):
+        assert_close(found, expected)
+    assert A.H.H is A and repr(A).startswith(name)
+    with pytest.raises(ValueError, match=r"16\) and \(15,\)"):
+        A @ x[1:, 0]
+
+
+def test_a_finite_difference_is_an_operator_of_any_size():
+    difference, x = te.FiniteDifference(), torch.randn(5, 5)
+    assert isinstance(difference, te.operators.Operator) and isinstance(difference, torch.nn.Module)
+    assert_close(difference @ x.flatten(), difference(x).flatten())
+    assert_close(difference.H @ difference(x).flatten(), difference.adjoint(difference(x)).flatten())
+    assert_close(difference.H(difference(x)), difference.adjoint(difference(x)))

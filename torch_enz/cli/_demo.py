@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import baselines
+from .._inverse._warning import RecoveryWarning
 from .._table import format_table
 from ..analysis import make_problem
 from ..imaging._denoise import METHODS, denoise
@@ -18,7 +19,6 @@ from ..operators import Operator, SubsampledDCT, as_operator, compose
 from ..operators._base import Rows, seeded_normal
 from ..penalties._classic import L1Penalty
 from ..recovery.automatic._recover import recover
-from ..recovery.core._result import RecoveryWarning
 from ..recovery.solvers._enz_recovery import ENZRecovery
 from ._atomic import write_atomically
 from ._demo_figure import SIDE, figure

@@ -15,14 +15,6 @@ _FAR = 1e3  # steps from 0, beyond which an image is centred before it is rounde
 _FAINT = 2**-7  # of a wide integer type's range
 
 
-def unpack(image: Any) -> tuple[Tensor, Tensor | None]:
-    """The values, and for a masked array or tensor where they are masked."""
-    if isinstance(image, torch.masked.MaskedTensor):
-        return image.get_data(), ~image.get_mask()
-    masked = to_tensor("mask", np.ma.getmaskarray(image)) if np.ma.isMaskedArray(image) else None
-    return to_tensor("image", image), masked
-
-
 def repack(result: Tensor, image: Any) -> Any:
     if isinstance(image, torch.masked.MaskedTensor):
         return torch.masked.masked_tensor(result, image.get_mask())

@@ -8,6 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import check_choice, check_count, check_number
+from .._inverse._reading import values_and_mask
 from .._numerics import plain_arithmetic
 from . import _arrays
 from ._chunks import at_once
@@ -94,7 +95,7 @@ def denoise_and_report(
     image: Any, sigma: Any, prior: Prior, channel_axis: int | None, tile: int | None = TILE, progress: bool = False
 ) -> Denoised:
     with plain_arithmetic():
-        values, masked = _arrays.unpack(image)
+        values, masked = values_and_mask("image", image)
         result = _arrays.floating_copy(values)
         planes = _arrays.channels_before_pixels(result, channel_axis)
         known = result.isfinite() if masked is None else result.isfinite() & ~masked

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from .._extras import require
+from .._inverse._warning import RecoveryWarning
 from ..operators import Operator, compose
 from ..operators._base import Diagonal
 from ..recovery.automatic._measurements import measurement_weights
 from ..recovery.automatic._outliers import without_outliers
 from ..recovery.automatic._recover import recover
 from ..recovery.core._inputs import read_inputs
-from ..recovery.core._result import RecoveryResult, RecoveryWarning
+from ..recovery.core._result import RecoveryResult
 
 require("sklearn", "sklearn")
 

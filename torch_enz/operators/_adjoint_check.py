@@ -1,6 +1,6 @@
 """The dot-product test."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._numerics import plain_arithmetic
-from ..measures._magnitudes import norm
+from ..measures._magnitudes import floored, norm
 from ._base import Operator, seeded_normal
 from ._convert import as_operator
 from ._external import is_physics, read_physics
-from ._finite_difference import FiniteDifference
 
+_TRIALS = 4  # a single pair of probes can be nearly orthogonal
 _ANY_IMAGE = (1, 64, 64)  # for an operator that takes every size
 
 
@@ -39,11 +39,25 @@ def check_adjoint(
             dtype
             or next((b.dtype for b in A.buffers() if b.is_floating_point() or b.is_complex()), torch.float32).to_real()
         )
-    if isinstance(A, FiniteDifference):
-        A = A._on(shape or A.image_shape or _ANY_IMAGE)
     with plain_arithmetic():
         like = torch.empty(0, dtype=dtype or torch.float64, device=device)
-        error = _mismatch(_from_physics(A, shape, like) if is_physics(A) else as_operator(A), like)
+        if is_physics(A):
+            operator = _from_physics(A, shape, like)
+        else:
+            operator = A._sized(shape, fallback=_ANY_IMAGE) if isinstance(A, Operator) else as_operator(A)
+        (m, n), trials = operator.shape, (_TRIALS, operator._batch or 1)
+        if operator(like.new_zeros(*trials, n)).is_complex():
+            like = like + 0j  # real probes would miss a forgotten conjugate
+        x, y = seeded_normal((*trials, n), like), seeded_normal((*trials, m), like, seed=1)
+        return dot_product_test(operator, operator.adjoint, x, y, tol)
+
+
+def dot_product_test(
+    forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], x: Tensor, y: Tensor, tol: float
+) -> float:
+    """The largest relative mismatch in a batch, for probes (trials, B, ...), or an error if it is above ``tol``."""
+    left, right = ((u.conj() * v).flatten(2).sum(2) for u, v in ((forward(x), y), (x, adjoint(y))))
+    error = float((norm(left - right, 0) / floored(norm(left, 0).maximum(norm(right, 0)))).max())
     if not error <= tol:
         raise ValueError(f"the adjoint of A does not match its product: relative mismatch {error:.2g}")
     return error
@@ -75,14 +89,3 @@ def _from_physics(physics: Any, shape: Sequence[int] | None, like: Tensor) -> Op
 
 def _with_parts(physics: Any) -> list[Any]:
     return [physics, *(inner for part in getattr(physics, "physics_list", ()) for inner in _with_parts(part))]
-
-
-def _mismatch(operator: Operator, like: Tensor) -> float:
-    m, n = operator.shape
-    trials = (4, operator._batch or 1)
-    if operator(like.new_zeros(*trials, n)).is_complex():
-        like = like + 0j  # real probes would miss a forgotten conjugate
-    x, y = seeded_normal((*trials, n), like), seeded_normal((*trials, m), like, seed=1)
-    left, right = (operator(x).conj() * y).sum(-1), (x.conj() * operator.adjoint(y)).sum(-1)
-    mismatch = norm((left - right).flatten()) / torch.maximum(norm(left.flatten()), norm(right.flatten()))
-    return 0.0 if torch.equal(left, right) else float(mismatch)

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from .._checks import check_count, to_tensor
 from ..measures._magnitudes import norm
 
 _PROBES = 24
@@ -16,7 +17,12 @@ _PROBES = 24
 class Operator(ABC):
     """A linear map of ``shape`` (m, n), applied along the last axis of tensors with any leading axes.
 
-    A subclass sets ``shape`` and defines :meth:`forward` and :meth:`adjoint`. ``A(x)`` is the product.
+    A subclass sets ``shape`` and defines :meth:`forward` and :meth:`adjoint`. The others follow from them:
+
+    - ``A(x)`` is the product along the last axis. It takes a tensor or a NumPy array, and gives a tensor.
+    - ``A @ x`` and ``y @ A`` are matrix products as in NumPy, and give a NumPy array for a NumPy array.
+    - ``A @ B`` is the composition with another operator or a sparse matrix.
+    - ``A.H`` is the adjoint, as an operator.
 
     Example:
         >>> class RunningSum(te.operators.Operator):
@@ -27,11 +33,15 @@ class Operator(ABC):
         ...         return y.flip(-1).cumsum(-1).flip(-1)
         >>> RunningSum()(torch.ones(3))
         tensor([1., 2., 3.])
+        >>> RunningSum().H @ RunningSum()
+        RunningSum(shape=(3, 3)).H @ RunningSum(shape=(3, 3))
     """
 
     shape: tuple[int, int]
     _batch: int | None = None  # set where each problem of a batch has its own map
     _size: tuple[int, ...] = ()  # the shape of x before it was flattened, if known
+    _output_size: tuple[int, ...] = ()  # likewise for Ax
+    __array_ufunc__ = None  # makes NumPy leave ``array @ A`` to the operator
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -41,8 +51,36 @@ class Operator(ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᴴ y: (..., m) -> (..., n)."""
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.forward(x)
+    def __call__(self, x: Any) -> Tensor:
+        return self.forward(to_tensor("x", x))
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint Aᴴ, of shape (n, m)."""
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        from ._convert import product  # that module builds on this one
+
+        return product(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from ._convert import product
+
+        return product(other, self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__.lstrip('_')}(shape={self.shape})"
+
+    def _sized(
+        self, image: Sequence[int] | None = None, *, fallback: Sequence[int] = (), m: int = 0, n: int = 0
+    ) -> "Operator":
+        """The map with a definite shape. Only one that takes images of any size needs these hints.
+
+        ``image`` is the shape of x. Failing that and a shape of its own, it takes ``fallback``, or a square image
+        that gives m rows or n columns.
+        """
+        return self
 
     def _for(self, b: Tensor) -> "Operator":
         """The same map, with what it stores in the dtype and on the device of ``b``."""
@@ -111,7 +149,11 @@ class OnImages(Operator):
         self._size = tuple(check_count("size", s) for s in (size if isinstance(size, Sequence) else (size,)))
         self._length = math.prod(self._size)
 
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, size={self._size})"
+
     def _as_image(self, x: Tensor) -> Tensor:
+        x = to_tensor("x", x)
         if x.shape[-1:] == (self._length,):
             return x.unflatten(-1, self._size)
         if x.shape[-len(self._size) :] != self._size:
@@ -120,6 +162,37 @@ class OnImages(Operator):
 
     def _shaped_like(self, image: Tensor, given: Tensor) -> Tensor:
         return image.flatten(-len(self._size)) if given.shape[-1] == self._length else image
+
+
+class Adjoint(Operator):
+    def __init__(self, inner: Operator) -> None:
+        self.inner, self._batch = inner, inner._batch
+        if hasattr(inner, "shape"):
+            self.shape = (inner.shape[1], inner.shape[0])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner(y)
+
+    @property
+    def H(self) -> Operator:
+        return self.inner
+
+    def __repr__(self) -> str:
+        return f"({self.inner!r}).H" if isinstance(self.inner, Composition) else f"{self.inner!r}.H"
+
+    def _sized(
+        self, image: Sequence[int] | None = None, *, fallback: Sequence[int] = (), m: int = 0, n: int = 0
+    ) -> Operator:
+        return Adjoint(self.inner._sized(m=n, n=m))
+
+    def _for(self, b: Tensor) -> Operator:
+        return Adjoint(self.inner._for(b))
+
+    def _select(self, index: Tensor) -> Operator:
+        return Adjoint(self.inner._select(index))
 
 
 class Composition(Operator):
@@ -134,7 +207,10 @@ class Composition(Operator):
         return self.outer(self.inner(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
+        return self.inner.adjoint(self.outer.adjoint(to_tensor("y", y)))
+
+    def __repr__(self) -> str:
+        return f"{self.outer!r} @ {self.inner!r}"
 
     def _for(self, b: Tensor) -> Operator:
         return Composition(self.outer._for(b), self.inner._for(b))

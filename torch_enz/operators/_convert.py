@@ -10,7 +10,6 @@ from torch import Tensor
 from .._checks import to_tensor
 from ._base import Composition, Operator
 from ._external import Functions, VectorFunction
-from ._finite_difference import FiniteDifference
 from ._matrices import Dense, Sparse
 
 
@@ -33,9 +32,8 @@ def as_operator(A: Any, shape: tuple[int, int] | None = None) -> Operator:
 def convert(A: Any, shape: tuple[int, int] | None = None, b: Tensor | None = None) -> Operator:
     """As :func:`as_operator`; a right-hand side ``b`` can stand in for the shape."""
     if isinstance(A, Operator):
-        return A
-    if isinstance(A, FiniteDifference):
-        return A._for_sizes(*(shape or (None if b is None else b.shape[-1], None)))
+        m, n = shape or (0 if b is None else b.shape[-1], 0)
+        return A._sized(m=m, n=n)
     if hasattr(A, "tocoo") and hasattr(A, "nnz"):
         return Sparse(_from_scipy(A.tocoo()))
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
@@ -68,14 +66,32 @@ def compose(*operators: Any) -> Operator:
     """
     if not operators:
         raise ValueError("compose needs at least one operator, got none")
-    found = [None if isinstance(A, FiniteDifference) and not A.image_shape else as_operator(A) for A in operators]
-    for place in reversed(range(len(found))):  # a FiniteDifference takes its size from a neighbour
+    found = [A if isinstance(A, Operator) else as_operator(A) for A in operators]
+    for place in reversed(range(len(found))):  # an operator that takes any size gets it from a neighbour
         inner, outer = (found[i] if 0 <= i < len(found) else None for i in (place + 1, place - 1))
-        if found[place] is None and inner and len(inner._size) > 1 and inner.shape[0] == inner.shape[1]:
-            found[place] = operators[place]._on(inner._size)
-        elif found[place] is None:
-            found[place] = operators[place]._for_sizes(outer and outer.shape[1], inner and inner.shape[0])
-    return reduce(Composition, map(as_operator, found))
+        (n, inner_n), (_, m) = (getattr(neighbour, "shape", (0, 0)) for neighbour in (inner, outer))
+        image = inner._size if inner and len(inner._size) > 1 and n == inner_n else ()
+        found[place] = found[place]._sized(fallback=image, m=m, n=n)
+    return reduce(Composition, found)
+
+
+def product(left: Any, right: Any) -> Any:
+    """``left @ right``, of which at least one is an operator."""
+    other = right if isinstance(left, Operator) else left
+    if not isinstance(other, Tensor | np.ndarray | list) or getattr(other, "layout", torch.strided) != torch.strided:
+        return compose(left, right)
+    values, A = to_tensor("the other factor", other), left if other is right else right.H
+    if values.ndim not in (1, 2):
+        raise ValueError(f"@ takes a vector or a matrix, got shape {tuple(values.shape)}: for a batch, call A(x)")
+    rows = values.t() if other is right else values.conj()
+    A = A._sized(n=rows.shape[-1])
+    if rows.shape[-1] != A.shape[1]:
+        shapes = (A.shape, tuple(values.shape)) if other is right else (tuple(values.shape), A.shape[::-1])
+        raise ValueError(f"cannot multiply shapes {shapes[0]} and {shapes[1]}: the inner sizes differ")
+    if A._batch is not None:
+        raise ValueError(f"@ takes a single map, and A holds {A._batch}: call A(x)")
+    result = A(rows).t() if other is right else A(rows).conj().resolve_conj()
+    return result if isinstance(other, Tensor) else result.numpy(force=True)
 
 
 def _from_scipy(coo: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """Blur."""
 
+import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -13,57 +14,64 @@ from ._base import OnImages, Operator, pixel_axes
 
 
 class Convolution(OnImages):
-    """Convolution with a kernel, whose centre is at (h // 2, w // 2): an image -> one of the same shape.
+    """Convolution of a signal or an image with a kernel. The result has the same shape as the input.
 
     Args:
-        kernel: (h, w).
-        shape: The image's: (H, W), (C, H, W), or (H, W, C) with at most 4 channels. It may come flattened.
-        boundary: What lies beyond the edges. For ``"unknown"`` the product mirrors the image there, and
-            :func:`restore` estimates that part of the scene. ``"periodic"`` wraps around.
+        kernel: (h,) for a signal, or (h, w) for an image. Its centre is at h // 2, or at (h // 2, w // 2).
+        shape: The signal's length, or the image's shape: (H, W), (C, H, W), or (H, W, C) with at most 4 channels.
+            An image may come flattened.
+        boundary: What lies beyond the edges. For ``"unknown"`` the product mirrors the input there, and
+            :func:`restore` estimates that part of the scene. ``"periodic"`` wraps around. ``"zero"`` pads with zeros,
+            as ``scipy.signal.convolve(mode="same")`` does for a kernel of odd length.
 
     Example:
-        >>> blur = te.operators.Convolution([[0.25, 0.5, 0.25]], (1, 4))
+        >>> blur = te.operators.Convolution([0.25, 0.5, 0.25], 4)
         >>> blur(torch.tensor([8.0, 4.0, 4.0, 4.0]))
         tensor([7., 5., 4., 4.])
     """
 
-    def __init__(self, kernel: Any, shape: Sequence[int], boundary: str = "unknown") -> None:
+    def __init__(self, kernel: Any, shape: int | Sequence[int], boundary: str = "unknown") -> None:
         from scipy.fft import next_fast_len
 
-        check_choice("boundary", boundary, ("unknown", "periodic"))
+        check_choice("boundary", boundary, ("unknown", "periodic", "zero"))
         super().__init__(shape)
         kernel = as_float(to_tensor("kernel", kernel))
-        self._axes = pixel_axes(self._size)
-        sides = [self._size[axis] for axis in self._axes]
-        if kernel.ndim < 2 or kernel.numel() != kernel.shape[-2] * kernel.shape[-1] or not kernel.numel():
-            raise ValueError(f"kernel must have shape (h, w), got {tuple(kernel.shape)}")
+        self._axes: tuple[int, ...] = (-1,) if len(self._size) == 1 else pixel_axes(self._size)
+        sides, self._extent = [self._size[axis] for axis in self._axes], tuple(kernel.shape[-len(self._axes) :])
+        if kernel.ndim < len(sides) or kernel.numel() != math.prod(self._extent) or not kernel.numel():
+            wanted = "(h,) for a signal" if len(sides) == 1 else "(h, w) for an image"
+            raise ValueError(f"kernel must have shape {wanted} of shape {self._size}, got {tuple(kernel.shape)}")
         check_finite(kernel=kernel)
-        self._kernel, self._periodic = kernel if kernel.requires_grad else kernel.clone(), boundary == "periodic"
-        self._margins = [0 if self._periodic else k - 1 - k // 2 for k in kernel.shape[-2:]]
-        self._canvas = [
-            n if self._periodic else next_fast_len(n + k - 1, True) for n, k in zip(sides, kernel.shape[-2:])
-        ]
+        self._kernel, self._boundary = kernel if kernel.requires_grad else kernel.clone(), boundary
+        periodic, self._output_size = boundary == "periodic", self._size
+        self._margins = [0 if periodic else k - 1 - k // 2 for k in self._extent]
+        self._canvas = [n if periodic else next_fast_len(n + k - 1, True) for n, k in zip(sides, self._extent)]
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         self.shape = (self._length, self._length)
 
     def forward(self, x: Tensor) -> Tensor:
         image = self._as_image(x)
-        for axis, index in self._mirrors(x.device):
+        if self._boundary == "zero":
+            image = self._padded(image)
+        for axis, index in self._mirrors(image.device):
             image = image.index_select(axis, index)
         return self._shaped_like(self._cropped(self._filtered(image)), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         image = self._filtered(self._padded(self._as_image(y)), conjugate=True)
-        for axis, index in self._mirrors(y.device):
+        for axis, index in self._mirrors(image.device):
             image = torch.zeros_like(image.narrow(axis, 0, self._size[axis])).index_add(axis, index, image)
-        return self._shaped_like(image, y)
+        return self._shaped_like(self._cropped(image) if self._boundary == "zero" else image, y)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, kernel_size={self._extent}, boundary={self._boundary!r})"
 
     def _with_margins(self) -> Operator:
-        return self if self._periodic else _Window(self)
+        return _Window(self) if self._boundary == "unknown" else self
 
     def _mirrors(self, device: torch.device) -> list[tuple[int, Tensor]]:
         """For each axis, the pixel that stands in each place of the canvas."""
-        if self._periodic:
+        if self._boundary != "unknown":
             return []
         mirrors = []
         for axis, margin, length in zip(self._axes, self._margins, self._canvas):
@@ -77,7 +85,7 @@ class Convolution(OnImages):
         return canvas
 
     def _padded(self, image: Tensor) -> Tensor:
-        widths = [0, 0] * (-self._axes[0] - 2)
+        widths = [0, 0] * (-self._axes[-1] - 1)
         for axis, margin, length in reversed(list(zip(self._axes, self._margins, self._canvas))):
             widths += [margin, length - margin - self._size[axis]]
         return torch.nn.functional.pad(image, widths)
@@ -88,16 +96,18 @@ class Convolution(OnImages):
             spectrum = self._spectrum(canvas.real.dtype, canvas.device)
         spectrum = spectrum.conj() if conjugate else spectrum
         if canvas.is_complex() or self._kernel.is_complex():
-            return torch.fft.ifft2(torch.fft.fft2(canvas, dim=self._axes) * spectrum, dim=self._axes)
-        half = spectrum[:, : self._canvas[1] // 2 + 1]
-        return torch.fft.irfft2(torch.fft.rfft2(canvas, dim=self._axes) * half, self._canvas, dim=self._axes)
+            return torch.fft.ifftn(torch.fft.fftn(canvas, dim=self._axes) * spectrum, dim=self._axes)
+        half = spectrum.narrow(self._axes[-1], 0, self._canvas[-1] // 2 + 1)
+        return torch.fft.irfftn(torch.fft.rfftn(canvas, dim=self._axes) * half, self._canvas, dim=self._axes)
 
     def _spectrum(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         if (dtype, device) not in self._spectra or self._kernel.requires_grad:
-            kernel = self._kernel.reshape(self._kernel.shape[-2:]).to(device, dtype.to_complex())
-            down, across = ((torch.arange(k, device=device) - k // 2) % n for k, n in zip(kernel.shape, self._canvas))
-            wrapped = kernel.new_zeros(self._canvas).index_put((down[:, None], across), kernel, accumulate=True)
-            self._spectra[dtype, device] = torch.fft.fft2(wrapped).view(*self._canvas, *[1] * (-self._axes[0] - 2))
+            kernel = self._kernel.reshape(self._extent).to(device, dtype.to_complex())
+            places = [(torch.arange(k, device=device) - k // 2) % n for k, n in zip(self._extent, self._canvas)]
+            wrapped = kernel.new_zeros(self._canvas).index_put(
+                torch.meshgrid(places, indexing="ij"), kernel, accumulate=True
+            )
+            self._spectra[dtype, device] = torch.fft.fftn(wrapped).view(*self._canvas, *[1] * (-self._axes[-1] - 1))
         return self._spectra[dtype, device]
 
 
@@ -106,7 +116,8 @@ class _Window(OnImages):
 
     def __init__(self, blur: Convolution) -> None:
         size = list(blur._size)
-        size[blur._axes[0]], size[blur._axes[1]] = blur._canvas
+        for axis, length in zip(blur._axes, blur._canvas):
+            size[axis] = length
         super().__init__(size)
         self.blur, self.shape = blur, (blur.shape[0], self._length)
 

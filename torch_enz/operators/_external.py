@@ -68,12 +68,12 @@ class Functions(Operator):
         self._forward, self._adjoint, self.shape = forward, adjoint, shape
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._sized(self._forward(x), self.shape[0], "product")
+        return self._checked(self._forward(x), self.shape[0], "product")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._sized(self._adjoint(y), self.shape[1], "adjoint")
+        return self._checked(self._adjoint(to_tensor("y", y)), self.shape[1], "adjoint")
 
-    def _sized(self, result: Tensor, length: int, name: str) -> Tensor:
+    def _checked(self, result: Tensor, length: int, name: str) -> Tensor:
         if result.shape[-1] != length:
             raise ValueError(f"the {name} of A must give {length} values, got {result.shape[-1]}")
         return result

@@ -17,7 +17,7 @@ _AXIAL = ((0, 1), (1, 0))
 _DIAGONAL = ((1, 1), (1, -1))
 
 
-class FiniteDifference(nn.Module):
+class FiniteDifference(nn.Module, Operator):
     """Forward differences, (..., H, W) -> (..., 2, H, W): first x[i, j+1] − x[i, j], then x[i+1, j] − x[i, j].
 
     Args:
@@ -39,6 +39,8 @@ class FiniteDifference(nn.Module):
         check_choice("boundary", boundary, ("periodic", "neumann"))
         self.boundary = boundary
         self._offsets = _AXIAL + _DIAGONAL if diagonals else _AXIAL
+        if self.image_shape is not None:
+            self.shape = (len(self._offsets) * math.prod(self.image_shape), math.prod(self.image_shape))
 
     def forward(self, image: Tensor) -> Tensor:
         image = _signed("image", image)
@@ -64,15 +66,15 @@ class FiniteDifference(nn.Module):
             image[here].sub_(differences[difference])
         return image
 
-    def _on(self, size: Sequence[int]) -> Operator:
-        return _Flattened(self, size)
-
-    def _for_sizes(self, m: int | None, n: int | None) -> Operator:
-        """As an operator with m rows or n columns."""
-        n = n or (m and m // len(self._offsets))
-        if self.image_shape is None and not (n and math.isqrt(n) ** 2 == n):
+    def _sized(
+        self, image: Sequence[int] | None = None, *, fallback: Sequence[int] = (), m: int = 0, n: int = 0
+    ) -> Operator:
+        if size := image or self.image_shape or fallback:
+            return _Flattened(self, size)
+        n = n or m // len(self._offsets)
+        if not n or math.isqrt(n) ** 2 != n:
             raise ValueError("FiniteDifference cannot tell the image's shape here: give it shape=(H, W)")
-        return self._on(self.image_shape or (math.isqrt(n or 0),) * 2)
+        return _Flattened(self, (math.isqrt(n),) * 2)
 
     def _stencil(self, shape: torch.Size) -> Iterator[tuple[Any, Any, Any]]:
         """Indices of blocks of differences, of their pixels and of those pixels' neighbours."""
@@ -104,14 +106,18 @@ class _Flattened(OnImages):
         super().__init__(size)
         if len(self._size) < 2:
             raise ValueError(f"FiniteDifference acts on images (..., H, W), got shape {self._size}")
-        self.difference, self._result = difference, (*self._size[:-2], len(difference._offsets), *self._size[-2:])
+        self.difference = difference
+        self._output_size = (*self._size[:-2], len(difference._offsets), *self._size[-2:])
         self.shape = (len(difference._offsets) * self._length, self._length)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.difference(self._as_image(x)).flatten(-len(self._result))
+        return self.difference(self._as_image(x)).flatten(-len(self._output_size))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.difference.adjoint(y.unflatten(-1, self._result)).flatten(-len(self._size))
+        return self.difference.adjoint(y.reshape(*y.shape[:-1], *self._output_size)).flatten(-len(self._size))
+
+    def __repr__(self) -> str:
+        return repr(self.difference)
 
 
 def _signed(name: str, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .._checks import to_tensor
 from .._numerics import as_constant
 from ..measures._magnitudes import floored, norm
 from ._base import Operator
@@ -38,7 +39,7 @@ class Dense(Operator):
         return self._rows_times(x, self.entries.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._rows_times(y.conj(), self.entries).conj().resolve_conj()
+        return self._rows_times(to_tensor("y", y).conj(), self.entries).conj().resolve_conj()
 
     def _rows_times(self, rows: Tensor, matrix: Tensor) -> Tensor:
         if rows.dtype != matrix.dtype:
@@ -85,7 +86,7 @@ class Sparse(Operator):
         return self._times(self._csr, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._times(self._transposed, y.conj().resolve_conj()).conj().resolve_conj()
+        return self._times(self._transposed, to_tensor("y", y).conj().resolve_conj()).conj().resolve_conj()
 
     @staticmethod
     def _times(matrix: Tensor, x: Tensor) -> Tensor:

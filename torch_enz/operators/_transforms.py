@@ -36,6 +36,7 @@ class Subsampled(OnImages):
         return spectrum.flatten(self._axes[0]).index_select(-1, self._indices_on(spectrum))
 
     def _zero_fill(self, y: Tensor) -> Tensor:
+        y = to_tensor("y", y)
         zeros = y.new_zeros(*y.shape[:-1], self.shape[1])
         return zeros.index_add_(-1, self._indices_on(y), y).unflatten(-1, self._size)
 

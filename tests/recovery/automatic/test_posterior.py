@@ -11,12 +11,12 @@ from torch.testing import assert_close
 import torch_enz as te
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic._gaussian import Cavity, Sites, exact_posterior, matching_sites
+from torch_enz.recovery.automatic._iterative_ridge import solve_ridge
 from torch_enz.recovery.automatic._neighbours import Neighbours
 from torch_enz.recovery.automatic._resolution import resolution
 from torch_enz.recovery.automatic._sampled_gaussian import SampledPosterior
 from torch_enz.recovery.automatic._scale_mixture import ScaleMixture, tilted_moments
 from torch_enz.recovery.automatic._signs import prevailing_sign
-from torch_enz.recovery.core._conjugate_gradients import solve_ridge
 from torch_enz.recovery.core._problem import Problem
 
 

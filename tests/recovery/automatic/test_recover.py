@@ -66,11 +66,11 @@ def test_large_transforms_are_never_formed(kind, monkeypatch):
     assert result.x.dtype == torch.float32 and relative_error(result.x, x) < 0.01
 
 
-def test_pieces_change_nothing(monkeypatch):
+def test_chunks_change_nothing(monkeypatch):
     A, _, x = make_problem(30, 60, 3, batch=7, dynamic_range=1)
     b = x @ A[0].T + 0.01 * torch.randn(7, 30)
     whole = te.recover(A[0], b).x
-    monkeypatch.setattr("torch_enz.recovery.core._pieces._PIECE_ON_CPU", 2 * 30 * 60)
+    monkeypatch.setattr("torch_enz.recovery.core._chunks._CHUNK_ON_CPU", 2 * 30 * 60)
     torch.testing.assert_close(te.recover(A[0], b).x, whole)
 
 

@@ -70,3 +70,9 @@ def test_off_by_default_and_without_a_tape():
         result = te.ReweightedShrinkage(te.L1Penalty(), 0.1, differentiable=True)(A, b)
     result.x.sum().backward()
     assert len(saved) < 10 < result.iterations.min() and A.grad.dtype == torch.float32 and A.grad.abs().sum() > 0
+
+
+def test_torch_func_is_refused_by_name():
+    A, b = (part.detach() for part in problem())
+    with pytest.raises(RuntimeError, match=r"torch\.func.*torch\.autograd\.grad"):
+        torch.func.grad(lambda b: te.recover(A, b, differentiable=True).x.sum())(b)

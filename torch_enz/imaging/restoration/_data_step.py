@@ -4,16 +4,13 @@ A few products tell whether AᵀA is a projection, or diagonal in the pixels or 
 one division. If it nearly is, that division preconditions conjugate gradients.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import floored
+from ..._inverse._conjugate_gradients import Map, conjugate_gradients
 from ...operators._base import seeded_normal
-
-Map = Callable[[Tensor], Tensor]
 
 _EXACT, _NEAR = 1e-4, 0.6  # relative errors of a diagonal form
 _DOUBT = 0.2  # times that error is added to a preconditioner
@@ -25,23 +22,13 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum((-3, -2, -1), keepdim=True)
 
 
-def conjugate_gradients(
+def solve(
     apply: Map, right: Tensor, x: Tensor, steps: int, precondition: Map = torch.clone, reduction: float = _REDUCTION
 ) -> Tensor:
     """Towards the solution of apply(x) = right."""
-    residual = right - apply(x)
-    direction = precondition(residual)
-    size = first = dot(residual, direction)
-    for step in range(steps):
-        if step and step % _STEPS_PER_CHECK == 0 and not (size > reduction * first).any():
-            break
-        curved = apply(direction)
-        length = (size / floored(dot(direction, curved))).where(size > reduction * first, 0)
-        x, residual = x.addcmul(length, direction), residual.addcmul(length, curved, value=-1)
-        scaled, last = precondition(residual), floored(size)
-        size = dot(residual, scaled)
-        direction = scaled.addcmul_(size / last, direction)
-    return x
+    return conjugate_gradients(
+        apply, x, right - apply(x), steps, _STEPS_PER_CHECK, reduction=reduction, precondition=precondition, dot=dot
+    )[0]
 
 
 class DataStep(NamedTuple):
@@ -80,7 +67,7 @@ class DataStep(NamedTuple):
 
         if self.exact:
             return target + divide(back - self.normal(target))
-        return conjugate_gradients(lambda v: self.normal(v).addcmul(rho, v), back + rho * target, start, steps, divide)
+        return solve(lambda v: self.normal(v).addcmul(rho, v), back + rho * target, start, steps, divide)
 
 
 def _filtered(planes: Tensor, spectrum: Tensor) -> Tensor:

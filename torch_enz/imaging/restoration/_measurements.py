@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, check_finite
+from ..._checks import check_count
+from ..._inverse._reading import in_common_dtype, values_and_mask
 from ...measures._magnitudes import as_float
 from ...operators._base import Operator, deinterleaved, interleaved, pixel_axes
 from ...operators._convert import convert
 from ...operators._external import VectorFunction, is_physics, read_physics
-from ...operators._finite_difference import FiniteDifference
 from ...operators._transforms import Subsampled
-from .._arrays import floating_copy, unpack
+from .._arrays import floating_copy
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def read_measurements(
     """Also the leading axes of y that are a batch."""
     if is_physics(A):
         return _from_physics(A, y, shape, channel_axis, real)
-    values, masked = unpack(y)
+    values, masked = values_and_mask("y", y)
     values = as_float(values.detach() if values.is_floating_point() or values.is_complex() else floating_copy(values))
     operator = _as_operator(A, shape, values)
     size = _image_size(operator, shape)
@@ -106,8 +106,8 @@ def _from_physics(
 
 
 def _as_operator(A: Any, shape: Sequence[int] | None, y: Tensor) -> Operator:
-    if isinstance(A, FiniteDifference):
-        return A._on(shape or A.image_shape or y.shape[-2:])
+    if isinstance(A, Operator):
+        return A._sized(shape, fallback=y.shape[-2:])
     if isinstance(A, tuple | list) and len(A) == 2 and all(map(callable, A)):
         if shape is None:
             raise ValueError("A does not state the image's shape: pass shape=(H, W)")
@@ -147,9 +147,5 @@ def _checked(
 ) -> Measurements:
     if not y.numel():
         raise ValueError("y must have at least one measurement, and has none")
-    check_finite(y=y)
-    operator = operator._for(y)
-    back = operator.adjoint(y)
-    check_finite(A=back)
-    y = y.to(torch.promote_types(back.dtype, y.dtype))
-    return Measurements(operator._for(y), y, kept, size, last, y.is_complex() and not real)
+    operator, y = in_common_dtype(operator, "y", y)
+    return Measurements(operator, y, kept, size, last, y.is_complex() and not real)

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ...recovery.core._result import RecoveryWarning
+from ..._inverse._warning import RecoveryWarning
 from ._problem import Problem
 
 # When a residual is too large for a given σ, or too unlike white noise for a σ that was found:

@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...measures._magnitudes import floored, norm
+from ...operators._adjoint_check import dot_product_test
 from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
 from .._colours import principal_axes
 from .._statistics import weighted_mean
-from ._data_step import DataStep, conjugate_gradients, dot
+from ._data_step import DataStep, solve
 from ._measurements import Measurements
 
 _ADJOINT_TOLERANCE = 0.02  # a back-projection by interpolation is off by a little, and serves
@@ -73,7 +74,6 @@ def pose(measurements: Measurements) -> Problem:
     direction = back / per_image(size)
     image = measurements.forward(direction)
     gain = norm(image)
-    _check_adjoint(measurements, noise, back, gain)
     active = (image != 0) | (measurements.forward(seeded_normal(back.shape, back, seed=3)) != 0)
 
     def forward(x: Tensor) -> Tensor:
@@ -81,6 +81,11 @@ def pose(measurements: Measurements) -> Problem:
 
     def adjoint(rows: Tensor) -> Tensor:
         return measurements.adjoint(rows / gain)
+
+    probe = seeded_normal(back.shape[1:], back, seed=1).expand_as(back).contiguous()
+    # In the pairs (Aᵀy, y) and (x, Ax), the small scattered errors of an interpolated back-projection cancel.
+    for x, rows in ((direction, noise), (probe, forward(probe))):
+        dot_product_test(forward, adjoint, x[None], rows[None], _ADJOINT_TOLERANCE)
 
     # Each channel's constant is taken out first, so that it costs no precision.
     y_unit = norm(y * active)
@@ -91,7 +96,7 @@ def pose(measurements: Measurements) -> Problem:
     gram = responses @ responses.mT + 1e-6 * back[0, 0].numel() * torch.eye(channels, dtype=y.dtype, device=y.device)
     means = torch.linalg.solve_ex(gram, responses @ y[..., None]).result
     y = y - (means.mT @ responses)[:, 0]
-    guess = conjugate_gradients(
+    guess = solve(
         lambda x: adjoint(forward(x)) + _GUESS_SMOOTHING * _DIFFERENCE.adjoint(_DIFFERENCE(x)),
         adjoint(y),
         torch.zeros_like(back),
@@ -103,17 +108,6 @@ def pose(measurements: Measurements) -> Problem:
     offset = means[..., None] * per_image(y_unit / gain)
     scaled = (t.float() for t in (guess / per_image(unit), colours, contrasts / unit))
     return Problem(measurements, gain, y_unit * unit, offset, (y / unit).float(), active, *scaled)
-
-
-def _check_adjoint(measurements: Measurements, noise: Tensor, back: Tensor, gain: Tensor) -> None:
-    """⟨Ax, y⟩ = ⟨x, Aᵀy⟩, at an x = Aᵀy and a y = Ax, where neither side is small by chance."""
-    x = seeded_normal(back.shape[1:], back, seed=1).expand_as(back).contiguous()
-    image, back = measurements.forward(x) / gain, back / per_image(gain)
-    left = torch.cat([(measurements.forward(back) / gain * noise).sum(1), image.square().sum(1)])
-    right = torch.cat([dot(back, back).flatten(), dot(x, measurements.adjoint(image / gain)).flatten()])
-    error = float(((left - right).abs() / left.abs().maximum(right.abs())).max())
-    if not error <= _ADJOINT_TOLERANCE:
-        raise ValueError(f"the adjoint of A does not match its product: relative mismatch {error:.2g}")
 
 
 def _principal_colours(image: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ..._inverse._trace import random_signs, trace_estimate
 from ...measures._counts import enz
-from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
 from .._colours import turned
 from ._admm import Admm, Schedule
@@ -24,7 +24,7 @@ _NOISE = _TEXTURED._replace(rounds=10, first=1.25)
 _NOISE_ROUNDS, _SETTLING = 16, 2
 _UNFILTERED = 6  # first rounds, in which the Wiener filter would take the gaps for texture
 _AVERAGED = 0.25  # of the rounds, at the end: each has its own grid of blocks or groups
-_NUDGE = 0.02  # ε
+_PROBE_SIZE = 0.02  # ε
 # The power of the share of y that is not fitted. At 1, σ can sink to 0 where A leaves no measurement to spare; at 2 it
 # would be the error of cross-validation, which includes what the prior cannot predict.
 _CAUTION = 1.4
@@ -52,15 +52,15 @@ class Runs:
         A twin run on y + εb, with random signs b, gives those as bᵀA(x′ − x) / ε (Ramani, Blu and Unser, 2008).
         """
         problem = self.problem
-        nudge = _NUDGE * seeded_normal(problem.y.shape[1:], problem.y, seed=2).sign() * problem.active
-        y = torch.stack([problem.y, problem.y + nudge])
+        probe = random_signs(problem.y.shape[1:], problem.y, seed=2) * problem.active
+        y = torch.stack([problem.y, problem.y + _PROBE_SIZE * probe])
         admm = Admm(problem, y, problem.guess, GradientStep(_TEXTURED_SHAPE, math.inf))
         sigma = problem.misfit(problem.guess)
         for index in range(_NOISE_ROUNDS):
             admm.advance(*_NOISE.at(index, sigma))
             if index >= _SETTLING:
                 own, twin = y - problem.forward(admm.fitted)
-                left = problem.mean((twin - own) * nudge) / _NUDGE**2
+                left = trace_estimate(probe[None], (twin - own) / _PROBE_SIZE) / problem.active.sum(1, keepdim=True)
                 sigma = (
                     (problem.mean(own.square()) / left.clamp(1e-3, 1) ** _CAUTION).sqrt().clamp(sigma / 2, sigma * 2)
                 )

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ...measures._magnitudes import energy, floored
 from ...operators._base import seeded_normal
-from ..core._conjugate_gradients import solve_ridge
 from ..core._iteration import attainable
 from ..core._problem import Problem
 from ..core._ridge import whitened
+from ._iterative_ridge import solve_ridge
 
 _CLOSE = 0.7  # the coherence from which a rival is fitted
 _SMALL = 3.0  # times √(2 log n), the t that chance reaches

@@ -1,12 +1,13 @@
 """Which engine `recover` uses. The dense one is the more accurate; a step of it costs min(m, n)²·n products."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
-from ..core._pieces import pieces
+from ..._numerics import in_func_transform, widest
+from ..core._chunks import chunks
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution, Status
 from ._search import Search
@@ -44,7 +45,8 @@ def factored(problem: Problem, bound: Tensor) -> tuple[Problem, Tensor]:
 
 def dense(search: Search, problem: Problem, bound: Tensor) -> Solution:
     problem, bound = factored(problem, bound)
-    with torch.inference_mode():  # a fifth faster on small problems, and no code of the caller's runs in it
+    # Inference mode is a fifth faster on small problems, and no code of the caller's runs in it.
+    with nullcontext() if in_func_transform() else torch.inference_mode():
         return search.run(problem, bound)
 
 
@@ -61,7 +63,7 @@ def _dense_on_failure(search: Search, problem: Problem, bound: Tensor) -> Soluti
 
 def _again_dense(search: Search, problem: Problem, bound: Tensor, found: Solution, which: Tensor) -> Solution:
     m, n = problem.A.shape
-    for rows in pieces(which.nonzero()[:, 0], m * n):
+    for rows in chunks(which.nonzero()[:, 0], m * n):
         part = problem.select(rows)
         matrix, factors = with_unit_columns(part.A, part.b, dense=True)  # an operator's norms were estimates
         again = dense(search, part._replace(A=matrix, unit=part.unit * factors), bound[rows])

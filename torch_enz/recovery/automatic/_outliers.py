@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...measures._magnitudes import norm
 from ...operators._base import OnReals, Operator
+from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
-from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
 from ..core._result import Solution
 from ._engines import factored, worth_forming
@@ -67,7 +67,7 @@ def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str
 
     measured = measurement_weights(inputs._replace(weights=weights * ~left_out), keep_norm=False)[0]
     depth = (min(m, columns) if dense else 1) * columns // n
-    found = solve_in_pieces(inputs._replace(weights=measured), solve, dense=dense, depth=depth)
+    found = solve_in_chunks(inputs._replace(weights=measured), solve, dense=dense, depth=depth)
     fit = inputs.A(found.z)
     least = torch.finfo(fit.dtype).eps ** 0.5 * norm(fit * weights) / m**0.5  # without noise, rounding is no error
     residuals = (fit - inputs.b).abs() * weights

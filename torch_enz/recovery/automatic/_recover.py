@@ -8,9 +8,9 @@ from torch import Tensor
 from ..._checks import check_choice
 from ..._numerics import plain_arithmetic
 from ...measures._magnitudes import floored
+from ..core._chunks import solve_in_chunks
 from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import read_inputs
-from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
 from ..core._report import report
 from ..core._result import RecoveryResult, Solution, Status
@@ -76,7 +76,7 @@ def recover(
             return method(search, problem, (bounds[rows] / problem.size).maximum(rounding(problem)))
 
         measured = inputs._replace(weights=weights)
-        found = solve_in_pieces(measured, solve, dense=method is dense, noise_norm=bounds, depth=DEPTH)
+        found = solve_in_chunks(measured, solve, dense=method is dense, noise_norm=bounds, depth=DEPTH)
         found.status.masked_fill_((unexplainable > allowed) & bounded, Status.INFEASIBLE)
         result = report(inputs, found)
     assert found.alpha is not None

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...measures._magnitudes import inner
 from ...operators._base import seeded_normal
-from ..core._conjugate_gradients import solve_ridge
 from ..core._problem import Problem
 from ._gaussian import Sites, exact_posterior
+from ._iterative_ridge import solve_ridge
 
 _TOLERANCE = 0.01  # the estimate only has to place a threshold
 

@@ -1,4 +1,4 @@
-"""`recover` on one piece of the batch, in either engine: a sparse fit, then the shrunk estimates if it is in doubt."""
+"""`recover` on one chunk of the batch, in either engine: a sparse fit, then the shrunk estimates if it is in doubt."""
 
 from typing import NamedTuple
 

@@ -20,16 +20,18 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..._checks import to_tensor
-from ..._numerics import plain_arithmetic, widest
+from ..._inverse._conjugate_gradients import conjugate_gradients
+from ..._inverse._warning import RecoveryWarning
+from ..._numerics import in_func_transform, plain_arithmetic, widest
 from ...measures._magnitudes import floored, inner, norm
 from ...operators._base import Operator
 from ...operators._matrices import Dense
 from ...penalties._base import Penalty
 from ._inputs import Inputs, read_inputs
-from ._result import RecoveryResult, RecoveryWarning
+from ._result import RecoveryResult
 
 _STEPS_PER_ENTRY, _MOST_STEPS = 20, 5000  # rounding makes conjugate gradients take several times their due
-_PERIOD = 10  # steps between reads from the device
+_PERIOD = 10  # steps between host synchronisations
 _USABLE = 1e-3  # relative residual
 
 
@@ -61,7 +63,7 @@ class Optimality:
 
         def solve(right: Tensor) -> Tensor:
             steps = min(_STEPS_PER_ENTRY * int(support.sum(1).max()), _MOST_STEPS)
-            return scaling * _conjugate_gradients(lambda v: scaling * curvature(scaling * v), scaling * right, steps)
+            return scaling * _solve(lambda v: scaling * curvature(scaling * v), scaling * right, steps)
 
         v = solve(g.to(wide))
         if slope is not None and scale is not None and rule is not None:
@@ -77,18 +79,10 @@ def _derivative(output: Tensor, variable: Tensor, vector: Tensor) -> Tensor:
     return torch.autograd.grad(output, variable, vector, retain_graph=True, materialize_grads=True)[0]
 
 
-def _conjugate_gradients(apply: Callable[[Tensor], Tensor], right: Tensor, steps: int) -> Tensor:
+def _solve(apply: Callable[[Tensor], Tensor], right: Tensor, steps: int) -> Tensor:
     unit = floored(norm(right))
-    v, residual = torch.zeros_like(right), right / unit
-    direction, size, enough = residual, inner(residual, residual), (10 * torch.finfo(right.dtype).eps) ** 2
-    for step in range(steps):
-        if step % _PERIOD == 0 and not (size > enough).any():
-            break
-        curved = apply(direction)
-        length = (size / inner(direction, curved)).where(size > enough, 0)
-        v, residual, last = v + length * direction, residual - length * curved, floored(size)
-        size = inner(residual, residual)
-        direction = residual + size / last * direction
+    rounding = (10 * torch.finfo(right.dtype).eps) ** 2
+    v = conjugate_gradients(apply, torch.zeros_like(right), right / unit, steps, _PERIOD, reduction=rounding)[0]
     if not (norm(apply(v) - right / unit) <= _USABLE).all():
         message = "the gradient is not to be trusted: the columns on the support of x are nearly dependent"
         warnings.warn(message, RecoveryWarning, stacklevel=2)
@@ -114,6 +108,10 @@ def with_gradient(
     """The result, with an x that leads back to the caller's own A, b and λ."""
     if not torch.is_grad_enabled() or not len(condition.x):
         return result
+    if in_func_transform():
+        raise RuntimeError(
+            "differentiable=True does not work inside torch.func transforms: use backward() or torch.autograd.grad"
+        )
     if isinstance(A, Tensor) and A.requires_grad and A.layout != torch.strided:
         raise ValueError("differentiable=True gives no gradient for a sparse A: detach it, or make it dense")
     with plain_arithmetic(), torch.enable_grad():

@@ -1,6 +1,5 @@
 """Check the caller's A and b, and bring them to one dtype, one device and a batch axis."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_finite, to_tensor
-from ..._numerics import as_constant, widest
+from ..._inverse._reading import in_common_dtype, values_and_mask
+from ..._numerics import as_constant
 from ...measures._magnitudes import as_float
 from ...operators._base import OnReals, Operator, interleaved
 from ...operators._convert import convert
 from ...operators._external import is_physics, read_physics
-from ...operators._finite_difference import FiniteDifference
-from ...operators._matrices import Dense, Sparse
 
 
 class Inputs(NamedTuple):
@@ -65,16 +63,7 @@ def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
     if 0 in operator.shape:
         raise ValueError(f"A must have at least one row and one column, got shape {operator.shape}")
 
-    if isinstance(operator, Dense | Sparse):
-        check_finite(A=operator.entries.to(b.device), b=b)
-        b = b.to(torch.promote_types(operator.entries.dtype, b.dtype))
-        b = as_float(b) if b.is_floating_point() or b.is_complex() else b.to(widest(b.device))
-    elif len(b):  # only a product can tell whether the map is complex, and finite
-        b = as_float(b)
-        back = operator._for(b).adjoint(b if operator._batch else b[:1])
-        check_finite(b=b, A=back)
-        b = b.to(torch.promote_types(back.dtype, b.dtype))
-    operator = operator._for(b)
+    operator, b = in_common_dtype(operator, "b", b)
     if kept is not None:
         kept = (kept.T if inputs.in_columns else kept).reshape(-1, b.shape[1]).expand(b.shape).to(b.real.dtype)
         if not kept.any(1).all():
@@ -86,19 +75,15 @@ def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
 
 def _unmasked(b: Any, device: torch.device | None) -> tuple[Tensor, Tensor | None]:
     """b with zeros under its mask, and, if it has one, where it is not masked."""
-    if isinstance(b, torch.masked.MaskedTensor):
-        return b.to_tensor(0).detach(), b.get_mask()
-    if getattr(b, "layout", torch.strided) != torch.strided or hasattr(b, "tocoo"):
-        raise TypeError("b must be dense, got a sparse array")
-    if not isinstance(b, Tensor) and np.ma.is_masked(array := np.ma.asanyarray(b)):
-        return to_tensor("b", array.filled(0), device), to_tensor("b", ~array.mask, device)
-    return as_constant(to_tensor("b", b, device)), None
+    values, masked = values_and_mask("b", b, device)
+    return (as_constant(values), None) if masked is None else (values.detach().masked_fill(masked, 0), ~masked)
 
 
 def _read_operator(A: Any, b: Tensor) -> Inputs:
-    if isinstance(A, FiniteDifference) and b.ndim > 2:  # (..., D, H, W), as it gives them
-        x_shape = A.adjoint(b).shape
-        return Inputs(A._on(b.shape[-2:]), b.reshape(-1, math.prod(b.shape[-3:])), b.shape, x_shape, False)
+    if isinstance(A, Operator) and b.ndim > 2:  # images, as a convolution or a finite difference gives them
+        sized = A._sized(b.shape[-2:])
+        if (axes := len(sized._output_size)) and b.shape[-axes:] == sized._output_size:
+            return Inputs(sized, b.reshape(-1, sized.shape[0]), b.shape, (*b.shape[:-axes], *sized._size), False)
     if b.ndim not in (1, 2):
         raise ValueError(f"b must have shape (m,), (B, m) or (m, B), got {tuple(b.shape)}")
     try:

@@ -2,9 +2,10 @@
 
 import warnings
 
+from ..._inverse._warning import RecoveryWarning
 from ...measures._magnitudes import norm
 from ._inputs import Inputs
-from ._result import REASONS, RecoveryResult, RecoveryWarning, Solution, Status
+from ._result import REASONS, RecoveryResult, Solution, Status
 
 
 def report(inputs: Inputs, found: Solution) -> RecoveryResult:

@@ -7,10 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class RecoveryWarning(UserWarning):
-    """Issued once by a call in which some problem did not converge, or has an answer that is not to be trusted."""
-
-
 class Status(IntEnum):
     CONVERGED = 0
     ZERO = 1

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..._checks import check_count, check_number
 from ..._numerics import plain_arithmetic
+from ..core._chunks import solve_in_chunks
 from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import check_levels, read_inputs
-from ..core._pieces import solve_in_pieces
 from ..core._problem import Problem
 from ..core._report import report
 from ..core._result import RecoveryResult, Solution
@@ -48,7 +48,7 @@ class Solver(ABC):
                 solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
                 return solution._replace(lam=scaled_lam)
 
-            found = solve_in_pieces(inputs, solve, dense=self._dense)
+            found = solve_in_chunks(inputs, solve, dense=self._dense)
             result = report(inputs, found)
         if lam is not None:
             result = replace(result, lam=lam.reshape(result.lam.shape).clone())
@@ -73,7 +73,7 @@ class Solver(ABC):
 
     @abstractmethod
     def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
-        """Solve one piece from ``z``, in its units. ``rows`` are its places in the caller's batch."""
+        """Solve one chunk from ``z``, in its units. ``rows`` are its places in the caller's batch."""
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")

@@ -1,4 +1,4 @@
-"""Work a batch in pieces: leave out the rows that do not count, scale, solve, and scale back."""
+"""Work a batch in chunks: leave out the rows that do not count, scale, solve, and scale back."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,11 +12,11 @@ from ._inputs import Inputs
 from ._problem import Problem, with_unit_columns
 from ._result import Solution, Status
 
-# Values in the largest temporary of one piece. A CPU is fastest within its cache; a GPU wants more at once.
-_PIECE_ON_CPU, _PIECE_ELSEWHERE = 2**21, 2**26
+# Values in the largest temporary of one chunk. A CPU is fastest within its cache; a GPU wants more at once.
+_CHUNK_ON_CPU, _CHUNK_ELSEWHERE = 2**21, 2**26
 
 
-def solve_in_pieces(
+def solve_in_chunks(
     inputs: Inputs,
     solve: Callable[[Problem, Tensor], Solution],
     *,
@@ -24,7 +24,7 @@ def solve_in_pieces(
     noise_norm: Tensor | None = None,
     depth: int = 1,
 ) -> Solution:
-    """The findings in the caller's units. ``solve`` gets each piece with its places in the batch.
+    """The findings in the caller's units. ``solve`` gets each chunk with its places in the batch.
 
     With ``dense``, A is formed as a matrix. A solver that keeps many vectors for each problem says so by ``depth``.
     """
@@ -37,7 +37,7 @@ def solve_in_pieces(
         own_matrices = A._batch and (dense or isinstance(A, Dense))
         footprint = max(m * n if own_matrices else m, n * (max(depth, min(m, n)) if dense else depth))
         unsolved = (sizes > (0 if noise_norm is None else noise_norm[places])).nonzero()[:, 0]
-        for rows in pieces(unsolved, footprint):
+        for rows in chunks(unsolved, footprint):
             if scaled is None or A._batch:
                 scaled, factors = with_unit_columns(A._select(rows), b, dense=dense)
             size = sizes[rows]
@@ -48,9 +48,9 @@ def solve_in_pieces(
     return found
 
 
-def pieces(rows: Tensor, footprint: int) -> tuple[Tensor, ...]:
+def chunks(rows: Tensor, footprint: int) -> tuple[Tensor, ...]:
     """Split the places of problems that each need so many values."""
-    return rows.split(max(1, (_PIECE_ON_CPU if rows.is_cpu else _PIECE_ELSEWHERE) // footprint)) if len(rows) else ()
+    return rows.split(max(1, (_CHUNK_ON_CPU if rows.is_cpu else _CHUNK_ELSEWHERE) // footprint)) if len(rows) else ()
 
 
 def _with_the_same_rows(inputs: Inputs) -> Iterator[tuple[Operator, Tensor, Tensor]]:

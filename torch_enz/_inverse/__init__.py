@@ -1,0 +1,1 @@
+"""What `recover` and `restore` share: both solve b = Ax + noise."""
