@@ -1,7 +1,8 @@
 """The precision and the autograd mode that the code works in."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,11 @@ def as_constant(x: Tensor) -> Tensor:
 def in_func_transform() -> bool:
     """Inside ``vmap``, ``grad`` or another of ``torch.func``. torch has no public way to ask."""
     return torch._C._are_functorch_transforms_active()
+
+
+def without_autograd_records(own_code_only: bool) -> AbstractContextManager[Any]:
+    """Inference mode, which is a fifth faster on small tensors, unless a caller's code or transform would run in it."""
+    return torch.inference_mode() if own_code_only and not in_func_transform() else nullcontext()
 
 
 def widest(device: torch.device) -> torch.dtype:

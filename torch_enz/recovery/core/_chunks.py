@@ -23,10 +23,12 @@ def solve_in_chunks(
     dense: bool,
     noise_norm: Tensor | None = None,
     depth: int = 1,
+    factor: int = 1,
 ) -> Solution:
     """The findings in the caller's units. ``solve`` gets each chunk with its places in the batch.
 
-    With ``dense``, A is formed as a matrix. A solver that keeps many vectors for each problem says so by ``depth``.
+    With ``dense``, A is formed as a matrix. A solver that keeps many vectors for each problem says so by ``depth``,
+    and one that gains from larger chunks by their ``factor``.
     """
     zeros = inputs.b.real.new_zeros(len(inputs.b), 1)
     counts = torch.zeros_like(zeros, dtype=torch.int64)
@@ -37,7 +39,7 @@ def solve_in_chunks(
         own_matrices = A._batch and (dense or isinstance(A, Dense))
         footprint = max(m * n if own_matrices else m, n * (max(depth, min(m, n)) if dense else depth))
         unsolved = (sizes > (0 if noise_norm is None else noise_norm[places])).nonzero()[:, 0]
-        for rows in chunks(unsolved, footprint):
+        for rows in chunks(unsolved, max(footprint // factor, 1)):
             if scaled is None or A._batch:
                 scaled, factors = with_unit_columns(A._select(rows), b, dense=dense)
             size = sizes[rows]

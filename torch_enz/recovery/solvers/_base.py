@@ -21,6 +21,7 @@ from ..core._result import RecoveryResult, Solution
 
 class Solver(ABC):
     _dense = False
+    _chunk_factor = 1
     differentiable = False
 
     def __init__(self, lam: Any, max_iter: int, tol: float, nonnegative: bool = False, x0: Any = None) -> None:
@@ -48,7 +49,7 @@ class Solver(ABC):
                 solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
                 return solution._replace(lam=scaled_lam)
 
-            found = solve_in_chunks(inputs, solve, dense=self._dense)
+            found = solve_in_chunks(inputs, solve, dense=self._dense, factor=self._chunk_factor)
             result = report(inputs, found)
         if lam is not None:
             result = replace(result, lam=lam.reshape(result.lam.shape).clone())
