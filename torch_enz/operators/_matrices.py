@@ -45,7 +45,11 @@ class Dense(Operator):
         if rows.dtype != matrix.dtype:
             dtype = _common_dtype(matrix, rows)
             rows, matrix = rows.to(dtype), matrix.to(dtype)
-        return rows @ matrix if self._batch is None else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+        if self._batch is None:
+            return rows @ matrix
+        if rows.ndim == 3:  # broadcasting would copy the matrices for each leading index
+            return (rows.transpose(0, 1) @ matrix).transpose(0, 1)
+        return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
 
     def _for(self, b: Tensor) -> Operator:
         return Dense(as_constant(self.entries).to(b.device, _common_dtype(self.entries, b.real)))

@@ -18,6 +18,7 @@ def problem(dtype=torch.float64, batch=2):
     ("solver", "penalty", "dtype"),
     [
         (te.ReweightedShrinkage, te.L1Penalty(), torch.float64),
+        (te.ReweightedLeastSquares, te.LogSumPenalty("l2"), torch.complex128),
         (te.ReweightedLeastSquares, te.LogSumPenalty(0.5), torch.complex128),
         (te.ReweightedLeastSquares, te.UnnormalizedEntropyPenalty("l1", alpha=0.5), torch.float64),
         (te.ReweightedLeastSquares, te.ENZPenalty(), torch.float64),
@@ -32,7 +33,7 @@ def test_gradcheck_of_the_solvers(solver, penalty, dtype):
 
     (A, b), lam = problem(dtype), torch.tensor([0.1, 0.2], dtype=torch.float64)
     directions, t = (torch.randn_like(A), torch.randn_like(b)), torch.zeros((), dtype=torch.float64, requires_grad=True)
-    assert gradcheck(along_a_line, t, eps=1e-4, atol=1e-5, rtol=1e-3, fast_mode=True, check_undefined_grad=False)
+    assert gradcheck(along_a_line, t, eps=1e-6, atol=1e-5, rtol=1e-3, fast_mode=True, check_undefined_grad=False)
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])

@@ -7,8 +7,13 @@ import torch
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import gradient, relative_error
+from tests.helpers import HostReads, gradient, relative_error
 from torch_enz.analysis import make_problem
+from torch_enz.operators._base import Diagonal
+from torch_enz.operators._matrices import Dense
+from torch_enz.recovery.core._problem import Problem
+from torch_enz.recovery.solvers._preconditioner import preconditioner
+from torch_enz.recovery.solvers._shared_lbfgs import minimise
 
 A, b, x = make_problem(40, 100, 6, dynamic_range=1)
 ENGINES = [te.ReweightedLeastSquares, te.ReweightedShrinkage]
@@ -104,3 +109,50 @@ def test_algorithm_1_history_callback_and_progress(capsys):
     assert [step.eps for step in result.history] == [1e-2, 5e-3, 2.5e-3]
     assert_close(result.history[-1].residual_norm, float(result.residual_norm))
     assert "ENZRecovery" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_preconditioner_is_a_square_root_of_the_inverse_hessian(dtype):
+    matrix, curvatures, one = torch.randn(6, 15, dtype=dtype), torch.logspace(-3, 3, 15).double(), torch.ones(1, 1)
+    P = preconditioner(Problem(Dense(matrix), matrix[:, 0], one, one, 6, one, True), curvatures[None])
+    inverse = P(P.adjoint(torch.eye(15, dtype=dtype)[:, None]))[:, 0].T
+    assert_close(inverse, torch.linalg.inv(matrix.mH @ matrix + curvatures.diag()))
+
+
+def test_one_optimizer_serves_problems_of_any_scale_beside_one_that_is_not_finite():
+    targets = torch.randn(4, 9, dtype=torch.float64) * torch.tensor([[1e-6], [1.0], [1e6], [torch.nan]])
+    curvatures = 1 + torch.rand(4, 9, dtype=torch.float64)
+
+    def objective(z):
+        return (curvatures * (z - targets) ** 2).sum(1, keepdim=True) / 2, curvatures * (z - targets)
+
+    found = minimise(objective, 0 * curvatures, Diagonal(curvatures**0), 12, 0 * curvatures[:, :1])[0]
+    assert relative_error(found[:3], targets[:3]).max() < 1e-4 and not found[3].any()
+
+
+def test_algorithm_1_stops_each_problem_of_a_batch_on_its_own():
+    sides = torch.stack([b, b, 1e6 * torch.randn(40, dtype=torch.float64)])
+    result = te.ENZRecovery(callback=lambda step, _: (step.problem, step.iteration) == (1, 2))(A, sides)
+    assert result.iterations[1] == 2 < result.iterations[0] and result.converged.tolist() == [True, False, True]
+    assert relative_error(result.x[0], te.ENZRecovery()(A, b).x) < 1e-3
+    expected = [(problem, i + 1) for problem, count in enumerate(result.iterations) for i in range(count)]
+    assert [step[:2] for step in result.history] == expected
+
+
+def test_algorithm_1_synchronises_for_a_batch_about_as_often_as_for_one_problem():
+    A, b, _ = make_problem(k=16, batch=100, seed=3)
+    counts = []
+    for problem in ((A[0], b[0]), (A, b)):
+        with HostReads() as reads:
+            te.ENZRecovery()(*problem)
+        counts.append(reads.count)
+    assert counts[1] <= 2 * counts[0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_algorithm_1_never_forms_a_large_operator(dtype, monkeypatch):
+    operator, x = te.operators.SubsampledDCT(2048, torch.randperm(2048)[:300]), torch.zeros(2, 2048, dtype=dtype)
+    x[0, ::60], x[1, 7::100] = 1, -30
+    monkeypatch.setattr(te.operators.Operator, "_matrix", None)
+    result = te.ENZRecovery()(operator, operator(x))
+    assert result.x.dtype == dtype and relative_error(result.x, x).max() < 0.02

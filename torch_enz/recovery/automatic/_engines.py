@@ -1,40 +1,46 @@
-"""Which engine `recover` uses. The dense one is the more accurate; a step of it costs min(m, n)²·n products."""
+"""Which engine `recover` uses. A step of the dense one factorises a matrix, at a cost of min(m, n)²·n products."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import partial
 
-import torch
 from torch import Tensor
 
-from ..._numerics import in_func_transform, widest
+from ..._numerics import widest, without_autograd_records
 from ..core._chunks import chunks
 from ..core._problem import Problem, with_unit_columns
-from ..core._result import Solution, Status
+from ..core._result import Solution
 from ._search import Search
+from ._sparse_coding import TRIALS, SparseCoding
 
-Engine = Callable[[Search, Problem, Tensor], Solution]
+Engine = Callable[[Problem, Tensor], Solution]
 ENGINES = ("auto", "dense", "matrix-free")
 DEPTH = 8  # the shrunk estimates keep this many times the vectors that a sparse search does
 
 _ALWAYS = 2**22  # products up to which the dense engine is about as fast, in any batch
 _ALONE = 2**25  # for the whole batch, up to which calls cost more than arithmetic, and the dense engine makes fewer
-_ON_DOUBT = 2**28  # up to which it is about as fast at the shrunk estimates
-_ON_FAILURE, _ENTRIES = 2**32, 2**25  # up to which it is affordable
-_UNRESOLVED = 0.3  # α: a shrunk x this sparse may have a sparse fit that only the dense engine finds
+# Up to these it takes some seconds and fits in memory. With more rows, the search by blocks does as well far sooner.
+_AFFORDABLE, _ENTRIES, _SIDE = 2**31, 2**25, 640
 
 
-def plan(engine: str, m: int, n: int, batch: int) -> Engine:
-    products = min(m, n) ** 2 * n
-    if engine == "matrix-free" or (engine == "auto" and (products > _ON_FAILURE or m * n > _ENTRIES)):
-        return Search.run
-    if engine == "dense" or products <= _ALWAYS or products * batch <= _ALONE:
-        return dense
-    return _dense_on_doubt if products <= _ON_DOUBT else _dense_on_failure
+def affordable(engine: str, m: int, n: int) -> bool:
+    """Whether the dense engine may be used."""
+    small = min(m, n) <= _SIDE and min(m, n) ** 2 * n <= _AFFORDABLE and m * n <= _ENTRIES
+    return engine == "dense" or (engine == "auto" and small)
 
 
-def worth_forming(engine: str, m: int, n: int) -> bool:
-    """For a sparse fit that gets no second try."""
-    return plan(engine, m, n, 1) in (dense, _dense_on_doubt)
+def plan(search: Search, engine: str, m: int, n: int, batch: int) -> tuple[Engine, bool]:
+    """The function that solves a chunk, and whether it needs A as a matrix from the start."""
+    if not affordable(engine, m, n):
+        return search.run, False
+    products, solve = min(m, n) ** 2 * n, SparseCoding(search).run if search.only_sparse else search.run
+    if (
+        engine == "dense"
+        or products <= _ALWAYS
+        or products * batch <= _ALONE
+        or (search.only_sparse and batch > TRIALS)
+    ):
+        return partial(_dense, solve), True
+    return partial(_dense_on_doubt, search, solve), False
 
 
 def factored(problem: Problem, bound: Tensor) -> tuple[Problem, Tensor]:
@@ -43,29 +49,17 @@ def factored(problem: Problem, bound: Tensor) -> tuple[Problem, Tensor]:
     return problem.to(wide).compressed(), bound.to(wide)
 
 
-def dense(search: Search, problem: Problem, bound: Tensor) -> Solution:
+def _dense(solve: Engine, problem: Problem, bound: Tensor) -> Solution:
     problem, bound = factored(problem, bound)
-    # Inference mode is a fifth faster on small problems, and no code of the caller's runs in it.
-    with nullcontext() if in_func_transform() else torch.inference_mode():
-        return search.run(problem, bound)
+    with without_autograd_records(own_code_only=True):
+        return solve(problem, bound)
 
 
-def _dense_on_doubt(search: Search, problem: Problem, bound: Tensor) -> Solution:
-    return _again_dense(search, problem, bound, *search.sparse(problem, bound))
-
-
-def _dense_on_failure(search: Search, problem: Problem, bound: Tensor) -> Solution:
-    found = search.run(problem, bound)
-    assert found.alpha is not None
-    failed = (found.status != Status.CONVERGED) & (found.status != Status.NOT_SPARSE)
-    return _again_dense(search, problem, bound, found, failed | ((found.alpha > 0) & (found.alpha < _UNRESOLVED)))
-
-
-def _again_dense(search: Search, problem: Problem, bound: Tensor, found: Solution, which: Tensor) -> Solution:
-    m, n = problem.A.shape
-    for rows in chunks(which.nonzero()[:, 0], m * n):
+def _dense_on_doubt(search: Search, solve: Engine, problem: Problem, bound: Tensor) -> Solution:
+    (m, n), (found, doubted) = problem.A.shape, search.sparse(problem, bound)
+    for rows in chunks(doubted.nonzero()[:, 0], m * n):
         part = problem.select(rows)
         matrix, factors = with_unit_columns(part.A, part.b, dense=True)  # an operator's norms were estimates
-        again = dense(search, part._replace(A=matrix, unit=part.unit * factors), bound[rows])
+        again = _dense(solve, part._replace(A=matrix, unit=part.unit * factors), bound[rows])
         found.put(rows, again._replace(z=again.z * factors, iterations=again.iterations + found.iterations[rows]))
     return found

@@ -14,7 +14,7 @@ from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
 from ..core._problem import Problem
 from ..core._result import Solution
-from ._engines import factored, worth_forming
+from ._engines import affordable, factored
 from ._measurements import measurement_weights
 from ._search import Search, rounding
 
@@ -55,7 +55,7 @@ def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str
     """The entries of b that are far from a sparse fit to those not ``left_out``."""
     m, n = inputs.A.shape
     columns = n + m * with_errors
-    dense = worth_forming(engine, m, columns)
+    dense = affordable(engine, m, columns)
 
     def solve(problem: Problem, rows: Tensor) -> Solution:
         if with_errors:
@@ -63,7 +63,7 @@ def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str
             problem = problem._replace(A=_WithErrors(problem.A), unit=unit)
         task = problem, rounding(problem)
         found = Search(bounded=False, nonnegative=False).fit(*(factored(*task) if dense else task))
-        return found._replace(z=found.z[:, :n], ridge=None)
+        return found._replace(z=found.z[:, :n])
 
     measured = measurement_weights(inputs._replace(weights=weights * ~left_out), keep_norm=False)[0]
     depth = (min(m, columns) if dense else 1) * columns // n

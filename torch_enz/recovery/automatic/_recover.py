@@ -14,7 +14,7 @@ from ..core._inputs import read_inputs
 from ..core._problem import Problem
 from ..core._report import report
 from ..core._result import RecoveryResult, Solution, Status
-from ._engines import DEPTH, ENGINES, dense, plan
+from ._engines import DEPTH, ENGINES, plan
 from ._measurements import measurement_weights
 from ._outliers import without_outliers
 from ._search import Search, rounding
@@ -69,20 +69,26 @@ def recover(
         inputs, wrong = without_outliers(inputs, engine) if outliers else (inputs, None)
         weights, unexplainable = measurement_weights(inputs, keep_norm=bounded)
         bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
-        method = plan(engine, *inputs.A.shape, len(inputs.b))
         search = Search(bounded, nonnegative, kind == "sparse")
+        method, dense = plan(search, engine, *inputs.A.shape, len(inputs.b))
 
         def solve(problem: Problem, rows: Tensor) -> Solution:
-            return method(search, problem, (bounds[rows] / problem.size).maximum(rounding(problem)))
+            return method(problem, (bounds[rows] / problem.size).maximum(rounding(problem)))
 
         measured = inputs._replace(weights=weights)
-        found = solve_in_chunks(measured, solve, dense=method is dense, noise_norm=bounds, depth=DEPTH)
+        found = solve_in_chunks(measured, solve, dense=dense, noise_norm=bounds, depth=DEPTH)
         found.status.masked_fill_((unexplainable > allowed) & bounded, Status.INFEASIBLE)
         result = report(inputs, found)
-    assert found.alpha is not None
-    kinds = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()]
+    assert found.alpha is not None and found.noise_std is not None and found.error is not None
+    kinds, shape = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()], result.lam.shape
+    all_noise = result.residual_norm / inputs.A.shape[0] ** 0.5
     result = replace(
-        result, kind=kinds if result.lam.ndim else kinds[0], alpha=found.alpha.reshape(result.lam.shape), outliers=wrong
+        result,
+        kind=kinds if shape else kinds[0],
+        alpha=found.alpha.reshape(shape),
+        outliers=wrong,
+        noise_std=all_noise.where(found.status.reshape(shape) == Status.ZERO, found.noise_std.reshape(shape)),
+        expected_error=found.error.reshape(shape),
     )
     if differentiable:
         return with_gradient(

@@ -1,4 +1,4 @@
-"""`recover` on one chunk of the batch, in either engine: a sparse fit, then the shrunk estimates if it is in doubt."""
+"""`recover` on one chunk of the batch, in either engine: a sparse fit, then two more estimates if it is in doubt."""
 
 from typing import NamedTuple
 
@@ -10,14 +10,17 @@ from ...operators._base import Composition, Diagonal
 from ..core._iteration import attainable
 from ..core._problem import Problem
 from ..core._result import Solution, Status
-from ._choice import Choice
+from . import _elastic_net, _shrunk
+from ._block_search import block_search
+from ._combination import combine
 from ._dense_search import dense_search, improved
 from ._description_length import DescriptionLength, count_of
-from ._diagnosis import diagnose
+from ._elastic_net import ElasticNet, elastic_net
+from ._estimate import UNTRUSTED, Estimate
 from ._matrix_free_search import matrix_free_search
 from ._refit import Refit
-from ._resolution import resolution
-from ._shrunk import STEPS, Shrunk, clustered_estimate, independent_estimate
+from ._shrunk import posterior_mean
+from ._sparse_error import SparseFit, assess
 
 _LEEWAY = 1.0001  # of the bound, for rounding
 _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder on the way into the bound
@@ -45,53 +48,76 @@ class Search(NamedTuple):
         """The best sparse fit, with the noise variance that it implies as its λ."""
         search = dense_search if problem.factored else matrix_free_search
         found = search(problem, bound, self.bounded, self.nonnegative)
-        criterion = DescriptionLength(problem, self.bounded)
-        noise = criterion.variance(problem.squared_residual(found.z), count_of(found.z), bound)
-        return found._replace(lam=noise, alpha=torch.zeros_like(noise), ridge=torch.zeros_like(problem.unit))
+        return found._replace(lam=self._noise(problem, bound, found.z))
 
     def sparse(self, problem: Problem, bound: Tensor) -> tuple[Solution, Tensor]:
-        """That fit, and whether it is in doubt."""
+        """That fit as an answer, and whether it is in doubt."""
         found = self.fit(problem, bound)
-        criterion, squared_residual = DescriptionLength(problem, self.bounded), problem.squared_residual(found.z)
-        doubted = diagnose(problem, found.z, found.lam).in_doubt & ~criterion.exact(squared_residual, bound)
-        return found, doubted | ~self._admissible(criterion, found, squared_residual, bound)
+        answer, doubted = self.judged(problem, bound, found.z, found.iterations)
+        return answer, doubted | (found.status != Status.CONVERGED)
+
+    def judged(self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor) -> tuple[Solution, Tensor]:
+        """A sparse fit z as an answer, and whether it is in doubt."""
+        estimate, _, doubted = assess(problem, z, self._noise(problem, bound, z))
+        exact = DescriptionLength(problem, self.bounded).exact(problem.squared_residual(z), bound)
+        doubted = (doubted & ~exact) | ~self._admissible(problem, bound, z)
+        return self._answer(problem, bound, estimate, iterations), doubted
 
     def _settle(self, problem: Problem, bound: Tensor, found: Solution) -> Solution:
-        known = bound.square() / problem.rows if self.bounded else None
-        independent = independent_estimate(problem, known, self.nonnegative)
-        criterion = DescriptionLength(problem, self.bounded)
-        if problem.factored:  # the posterior mean is a second ranking of the columns
-            found = found._replace(z=improved(problem, found.z, independent.z, criterion, bound, self.nonnegative))
-        squared_residual = problem.squared_residual(found.z)
-        noise = criterion.variance(squared_residual, count_of(found.z), bound)
-        diagnosis, resolved = diagnose(problem, found.z, noise), resolution(problem, independent.noise)
-        choice = Choice(problem, found.z, diagnosis, independent, None, resolved)
-        if choice.needs_clusters().any():
-            choice = choice._replace(clustered=clustered_estimate(problem, known, self.nonnegative))
+        convex, iterations = elastic_net(problem, self.nonnegative), found.iterations + _elastic_net.STEPS
+        if self.only_sparse:
+            return self._answer(problem, bound, self._by_blocks(problem, bound, found.z, convex).estimate, iterations)
+        shrunk = posterior_mean(problem, convex, self._known_noise(problem, bound), self.nonnegative, clustered=True)
+        if problem.factored:
+            fit = self._ranked_again(problem, bound, found.z, convex, shrunk.estimate.z)
+        else:
+            fit = self._by_blocks(problem, bound, found.z, convex)
+        admissible = self._admissible(problem, bound, fit.estimate.z)
+        estimate, sparse = combine(problem, fit, shrunk.estimate, convex.estimate, admissible)
+        if self.bounded:
+            z = estimate.z.where(sparse, self._into(problem, estimate.z, shrunk.variances, bound))
+            estimate = estimate._replace(z=z, variance=estimate.variance + problem.squared_norm(z - estimate.z))
+        ridge = shrunk.ridge * (problem.size / problem.unit).square()
+        answer = self._answer(problem, bound, estimate, iterations + _shrunk.STEPS)
+        return answer._replace(alpha=shrunk.alpha.masked_fill(sparse, 0), ridge=ridge.masked_fill(sparse, 0))
 
-        shrunk = choice.shrunk()
-        admissible = self._admissible(criterion, found, squared_residual, bound)
-        sparse = (choice.is_sparse(shrunk) & admissible) | self.only_sparse
-        sparse |= ~shrunk.z.sum(1, keepdim=True).isfinite()
-        z = torch.where(sparse, found.z, self._into(problem, shrunk, bound) if self.bounded else shrunk.z)
-        feasible = self._feasible(problem.squared_residual(z), bound)
-        status = choice.verdict(shrunk, z, sparse).masked_fill(~feasible, Status.INFEASIBLE)
-        iterations = found.iterations + STEPS * (1 + (choice.clustered is not None))
-        alpha, ridge = shrunk.alpha, shrunk.ridge * (problem.size / problem.unit).square()
-        noise = noise.where(sparse, shrunk.noise)
-        return Solution(z, status, iterations, noise, (), alpha.masked_fill(sparse, 0), ridge.masked_fill(sparse, 0))
+    def _ranked_again(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet, mean: Tensor) -> SparseFit:
+        """Each estimate ranks the columns anew. Among coherent ones, the mean under the independent prior does best."""
+        known, criterion = self._known_noise(problem, bound), DescriptionLength(problem, self.bounded)
+        independent = posterior_mean(problem, convex, known, self.nonnegative, clustered=False).estimate.z
+        for ranking in (convex.start, mean, independent):
+            z = improved(problem, z, ranking, criterion, bound, self.nonnegative)
+        # A fit that was forced into the bound must not seem to predict better than that noise allows.
+        return assess(problem, z, self._noise(problem, bound, z).clamp_min(0 if known is None else known))
 
-    def _feasible(self, squared_residual: Tensor, bound: Tensor) -> Tensor:
-        return (squared_residual <= (_LEEWAY * bound).square()) | (not self.bounded)
+    def _by_blocks(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet) -> SparseFit:
+        searched, precisions = block_search(problem, z, convex, bound, self.nonnegative)
+        feasible = self._feasible(problem, bound, searched)
+        z = searched.where(feasible, z)
+        return assess(problem, z, self._noise(problem, bound, z), precisions.where(feasible, torch.nan))
 
-    def _admissible(
-        self, criterion: DescriptionLength, found: Solution, squared_residual: Tensor, bound: Tensor
-    ) -> Tensor:
-        few = criterion.identifiable(squared_residual, count_of(found.z), bound)
-        return few & self._feasible(squared_residual, bound) & (found.status == Status.CONVERGED)
+    def _known_noise(self, problem: Problem, bound: Tensor) -> Tensor | None:
+        return bound.square() / problem.rows if self.bounded else None
 
-    def _into(self, problem: Problem, shrunk: Shrunk, bound: Tensor) -> Tensor:
+    def _answer(self, problem: Problem, bound: Tensor, estimate: Estimate, iterations: Tensor) -> Solution:
+        z, noise, error = estimate.z, estimate.noise, estimate.relative_error(problem)
+        status = torch.where(error < UNTRUSTED, Status.CONVERGED, Status.UNCERTAIN)
+        status = status.masked_fill(~self._feasible(problem, bound, z), Status.INFEASIBLE)
+        alpha, ridge = torch.zeros_like(noise), torch.zeros_like(problem.unit)
+        return Solution(z, status, iterations, noise, (), alpha, ridge, noise.sqrt(), error)
+
+    def _noise(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
+        return DescriptionLength(problem, self.bounded).variance(problem.squared_residual(z), count_of(z), bound)
+
+    def _feasible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
+        return (problem.squared_residual(z) <= (_LEEWAY * bound).square()) | (not self.bounded)
+
+    def _admissible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
+        few = DescriptionLength(problem, self.bounded).identifiable(problem.squared_residual(z), count_of(z), bound)
+        return few & self._feasible(problem, bound, z)
+
+    def _into(self, problem: Problem, z: Tensor, variances: Tensor, bound: Tensor) -> Tensor:
         """Move an estimate into the bound, each entry as far as it is uncertain."""
-        ease = (shrunk.variance / floored(shrunk.variance.amax(1, keepdim=True))).sqrt().clamp_min(_STIFFEST)
+        ease = (variances / floored(variances.amax(1, keepdim=True))).sqrt().nan_to_num(1).clamp_min(_STIFFEST)
         eased = problem._replace(A=Composition(problem.A, Diagonal(ease)))
-        return Refit(self.nonnegative).down_to(eased, shrunk.z / ease, bound).z * ease
+        return Refit(self.nonnegative).down_to(eased, z / ease, bound).z * ease

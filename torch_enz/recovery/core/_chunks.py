@@ -33,7 +33,8 @@ def solve_in_chunks(
     zeros = inputs.b.real.new_zeros(len(inputs.b), 1)
     counts = torch.zeros_like(zeros, dtype=torch.int64)
     x = inputs.b.new_zeros(len(zeros), inputs.A.shape[1])
-    found = Solution(x, counts + Status.ZERO, counts, zeros, (), zeros.clone(), torch.zeros_like(x.real))
+    lam, alpha, noise_std, error = (zeros.clone() for _ in range(4))
+    found = Solution(x, counts + Status.ZERO, counts, lam, (), alpha, torch.zeros_like(x.real), noise_std, error)
     for A, b, places in _with_the_same_rows(inputs):
         (m, n), sizes, scaled = A.shape, norm(b), None
         own_matrices = A._batch and (dense or isinstance(A, Dense))
@@ -45,6 +46,8 @@ def solve_in_chunks(
             size = sizes[rows]
             problem = Problem(scaled, b[rows] / size, size * factors, size, m, torch.zeros_like(size))
             part = solve(problem, places[rows])
+            if part.noise_std is not None:
+                part = part._replace(noise_std=part.noise_std * size)
             found.put(places[rows], part._replace(z=part.z * problem.unit, lam=part.lam * size * size))
             found = found._replace(history=found.history + part.history)
     return found

@@ -51,9 +51,13 @@ class Problem(NamedTuple):
         b = Dense(basis).adjoint(self.b)
         return self._replace(A=Dense(triangle), b=b, leftover=energy(self.b - Dense(basis)(b)))
 
-    def in_proportion(self, z: Tensor) -> Tensor:
-        """The caller's x up to a factor for each problem, which keeps its squares in range."""
-        return z * (self.unit / floored(peak(self.unit, (-1,))))
+    def squared_norm(self, z: Tensor) -> Tensor:
+        """The caller's ‖x‖² up to a factor for each problem, which keeps it in range."""
+        return self.total_variance(z.abs().square())
+
+    def total_variance(self, variances: Tensor) -> Tensor:
+        """The sum of the variances of z's entries, in the units of :meth:`squared_norm`."""
+        return (variances * (self.unit / floored(peak(self.unit, (-1,)))).square()).sum(-1, keepdim=True)
 
     def squared_residual(self, z: Tensor) -> Tensor:
         return energy(self.A(z) - self.b) + self.leftover

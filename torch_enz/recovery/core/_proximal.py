@@ -40,10 +40,13 @@ def shrink(v: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
     return v.sgn().mul_(v.abs().sub_(threshold).clamp_min_(0))
 
 
-def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool, nonnegative: bool) -> Descent:
+def descend(
+    problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool, nonnegative: bool, ridge: Tensor | None = None
+) -> Descent:
     """A step that meets more curvature than it assumed is undone, so no norm of A need be known.
 
-    Without momentum the objective therefore never rises. With it, this is FISTA with restarts.
+    Without momentum the objective therefore never rises. With it, this is FISTA with restarts. ``ridge`` adds the
+    term ½·Σ ridgeᵢ·|zᵢ|² to the objective.
     """
     base, base_fit = now.z, now.fit
     if momentum:
@@ -51,6 +54,8 @@ def descend(problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool
         base, base_fit = base.addcmul(now.stride, inertia), base_fit.addcmul(now.fit_stride, inertia)
     step = now.curvature.reciprocal()
     z = shrink(base + problem.A.adjoint((problem.b - base_fit) * step), threshold * step, nonnegative)
+    if ridge is not None:
+        z /= 1 + ridge * step
     fit = problem.A(z)
 
     move = z - base

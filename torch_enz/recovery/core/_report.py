@@ -2,6 +2,8 @@
 
 import warnings
 
+import torch
+
 from ..._inverse._warning import RecoveryWarning
 from ...measures._magnitudes import norm
 from ._inputs import Inputs
@@ -10,14 +12,17 @@ from ._result import REASONS, RecoveryResult, Solution, Status
 
 def report(inputs: Inputs, found: Solution) -> RecoveryResult:
     """To be called by the public function itself, so that the warning names the caller's line."""
-    codes = [Status(code) for code in found.status[:, 0].tolist()]
-    reasons = [REASONS[code] for code in codes]
-    failed = [REASONS[code] for code in codes if code not in (Status.CONVERGED, Status.ZERO, Status.STOPPED)]
-    if failed:
-        count = f"{len(failed)} of {len(codes)} problems: " if len(codes) > 1 else ""
-        warnings.warn(count + "; ".join(dict.fromkeys(failed)), RecoveryWarning, stacklevel=3)
-    residual = inputs.A(found.z) - inputs.b if codes else inputs.b
-    batch = (len(codes),) if len(inputs.x_shape) > 1 else ()
+    assert found.error is not None
+    figures = torch.cat([found.status.to(found.error.dtype), found.error], 1).tolist()
+    outcomes = [(Status(int(code)), error) for code, error in figures]
+    reasons = [REASONS[code].format(error=error) for code, error in outcomes]
+    failed = sorted(pair for pair in outcomes if pair[0] not in (Status.CONVERGED, Status.ZERO, Status.STOPPED))
+    if failed:  # each reason once, with its largest error
+        count = f"{len(failed)} of {len(outcomes)} problems: " * (len(outcomes) > 1) + "at worst, " * (len(failed) > 1)
+        worst = (REASONS[code].format(error=error) for code, error in dict(failed).items())
+        warnings.warn(count + "; ".join(worst), RecoveryWarning, stacklevel=3)
+    residual = inputs.A(found.z) - inputs.b if outcomes else inputs.b
+    batch = (len(outcomes),) if len(inputs.x_shape) > 1 else ()
     return RecoveryResult(
         x=inputs.as_given(found.z + 0, inputs.x_shape),  # adding 0 turns −0 into 0
         converged=(found.status <= Status.ZERO).reshape(batch),

@@ -11,24 +11,20 @@ class Status(IntEnum):
     CONVERGED = 0
     ZERO = 1
     BUDGET = 2
-    NOT_SPARSE = 3
+    UNCERTAIN = 3
     INFEASIBLE = 4
     STOPPED = 5
     NOT_FINITE = 6
-    UNDETERMINED = 7
 
 
 REASONS = {
     Status.CONVERGED: "converged",
     Status.ZERO: "b is zero or within noise_norm, so x is zero",
     Status.BUDGET: "the iteration budget max_iter ran out; x is the best iterate",
-    Status.NOT_SPARSE: (
-        "x is not sparse in the basis given, so the fit is not to be trusted: "
-        "compose A with a basis in which it is, such as wavelets or a DCT; for an image, use restore"
-    ),
-    Status.UNDETERMINED: (
-        "very different x explain b about equally well, so the fit is not to be trusted: try more measurements, "
-        "fewer alike columns, a basis in which x is sparser, or nonnegative=True or outliers=True where they hold"
+    Status.UNCERTAIN: (
+        "the expected error is {error:.0%} of the norm of x, so the fit is not to be trusted: try more measurements, "
+        "fewer alike columns, a basis in which x is sparser, such as wavelets, or nonnegative=True or outliers=True "
+        "where they hold; for an image, use restore"
     ),
     Status.INFEASIBLE: (
         "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm or leave it out"
@@ -61,12 +57,16 @@ class RecoveryResult:
         converged: Boolean, () or (B,). False also when the answer is not to be trusted.
         reason: Why the solver stopped: a string, or a list of B.
         iterations: () or (B,).
-        lam: The λ of ½‖Ax − b‖² + λ·penalty that was given or chosen, () or (B,).
+        lam: The λ of ½‖Ax − b‖² + λ·penalty that was given or chosen, () or (B,). From :func:`recover`, it is the
+            square of ``noise_std``.
         residual_norm: ‖Ax − b‖₂ without masked entries and outliers, () or (B,).
         history: For :class:`ENZRecovery`, a record of each outer step of each problem.
         kind: From :func:`recover`, ``"sparse"`` or ``"shrunk"``: a string, or a list of B.
         alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,).
         outliers: With ``outliers=True``, which entries of b were left out as gross errors, in the shape of b.
+        noise_std: From :func:`recover`, the estimated standard deviation of the noise in an entry of b, () or (B,).
+        expected_error: From :func:`recover`, an estimate of ‖x − the true x‖₂ / ‖the true x‖₂ between 0 and 1, () or
+            (B,). From 1/3 on, ``converged`` is false.
     """
 
     x: Tensor
@@ -79,6 +79,8 @@ class RecoveryResult:
     kind: str | list[str] | None = None
     alpha: Tensor | None = None
     outliers: Tensor | None = None
+    noise_std: Tensor | None = None
+    expected_error: Tensor | None = None
 
 
 class Solution(NamedTuple):
@@ -91,6 +93,8 @@ class Solution(NamedTuple):
     history: tuple[OuterStep, ...] = ()
     alpha: Tensor | None = None
     ridge: Tensor | None = None  # (B, n), in the caller's units: the weights of the ridge that gives a shrunk x
+    noise_std: Tensor | None = None
+    error: Tensor | None = None  # the expected one, over ‖x‖
 
     def select(self, rows: Tensor) -> "Solution":
         return Solution._make(part[rows] if isinstance(part, Tensor) else part for part in self)

@@ -18,6 +18,6 @@ def whitened(covariance: Tensor, columns: Tensor | None = None) -> Tensor:
     """L⁻¹ times ``columns`` (B, m, ·), or L⁻¹ itself; NaN where the factorisation fails."""
     factor, failed = torch.linalg.cholesky_ex(covariance)
     factor.select(1, 0).select(1, 0).masked_fill_(failed.bool(), math.nan)
-    if columns is None:
-        columns = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return inverse if columns is None else inverse @ columns  # a product is several times as fast as a solve

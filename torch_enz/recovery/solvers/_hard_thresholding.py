@@ -21,7 +21,7 @@ from ._base import Solver
 class _State(NamedTuple):
     z: Tensor
     residual: Tensor
-    caution: Tensor  # the share of the normalized step to try
+    caution: Tensor  # the fraction of the normalized step to try
     change: Tensor
 
 

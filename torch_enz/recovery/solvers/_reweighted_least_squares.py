@@ -2,6 +2,9 @@
 
     x ← argmin ½‖Ax − b‖² + ½ Σ wᵢ|xᵢ|²,    wᵢ = λ·slopeᵢ / √(|xᵢ|² + ε),    ε ↓ 0
 
+A small entry has a large weight, and moves by only 1/wᵢ of its way in a step. So once ε is negligible, each ridge is
+followed by a soft threshold, which is fast for just those entries.
+
 Chartrand and Yin, "Iteratively reweighted algorithms for compressive sensing", ICASSP 2008.
 """
 
@@ -85,15 +88,25 @@ class ReweightedLeastSquares(Solver):
         covariance.diagonal(dim1=1, dim2=2).add_(1)
         white = Dense(whitened(covariance))
         z = centre + problem.A.adjoint(white.adjoint(white(problem.b - problem.A(centre)))) / ridge
+        z = torch.where(state.smoothing <= attainable(self.tol, z), self._thresholded(problem, state.lam, z), z)
         return _State(z, state.lam, state.smoothing * _DECAY, energy(z - state.z).sqrt())
+
+    def _thresholded(self, problem: Problem, lam: Tensor, z: Tensor) -> Tensor:
+        """A step towards the coordinatewise minima, no longer than the curvature along it allows."""
+        z = self._feasible(z)
+        move = self._coordinatewise(problem, lam, z) - z
+        return z + move * (energy(move) / floored(energy(problem.A(move)))).clamp_max(1)
+
+    def _coordinatewise(self, problem: Problem, lam: Tensor, z: Tensor) -> Tensor:
+        """The best value of each entry if the others and the penalty's slopes stay as they are."""
+        return shrink(z + problem.correlation(z), problem.slope(self.penalty, lam, floored(z.abs())), self.nonnegative)
 
     def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
         tol = attainable(self.tol, problem.b)
         done = (state.change <= tol) & (state.smoothing <= tol)
         # A ridge never gives exact zeros. Clear the entries that coordinate descent would clear.
         z = self._feasible(state.z)
-        threshold = problem.slope(self.penalty, state.lam, floored(z.abs()))
-        z = z * (shrink(z + problem.correlation(z), threshold, self.nonnegative) != 0)
+        z = z * (self._coordinatewise(problem, state.lam, z) != 0)
         return state, settled(z, state.lam, problem.objective(self.penalty, state.lam, z), done)
 
     def _feasible(self, z: Tensor) -> Tensor:

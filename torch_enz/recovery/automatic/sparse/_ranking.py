@@ -21,13 +21,13 @@ from ..core._iteration import Checkpoint, iterate, settled
 from ..core._problem import Problem
 from ..core._result import Solution
 from ..core._ridge import weighted_gram
-from ._gaussian import Sites, exact_posterior, matching_sites
+from ._gaussian import Sites, exact_posterior
+from ._propagation import Damping, next_sites
 
 _ORDER = 0.15  # near counting, yet a large entry costs a little more than a small one
 _COST = 3.7  # of an entry of one standard error, in nats, at n = 8m
 _WEAKEST = 0.1  # the prior variance of a kept entry, beyond t² itself: it keeps the shrinkage smooth at zero
-_STEEPEST = 0.8  # the slope of an entry in doubt, which would otherwise exceed 1 and give a negative variance
-_DAMPING = 0.4  # more is slow, and less freezes mistakes
+_DAMPING = Damping(kept=0.4, steepest=0.8)  # more is slow, and less freezes mistakes
 _FIRST_VARIANCE = 0.3  # of the entries and of the noise, in ‖b‖²/m
 _ROUNDING = 6  # machine epsilons of the Gram matrix: the least noise that Cholesky can carry
 _SWEEP = 3  # steps: one on all columns, then the rest on the likeliest
@@ -86,7 +86,5 @@ class Ranking:
         shrinkage = (t2 + _WEAKEST).div_(t2 + 2 * _WEAKEST)
         gain = keep.mul_(shrinkage)
         slope = gain.addcmul(t2.mul_(gain), shrinkage.sub_(gain))
-        slope.clamp_max_(gain.lerp(torch.ones_like(gain), _STEEPEST))
-        variances, centres = matching_sites(posterior, gain * value, slope, _DAMPING)
-        noise = (sites.noise * posterior.misfit).div_(posterior.freedom).clamp_min_(finest)
-        return Sites(variances, centres, noise), posterior.mean
+        sites = next_sites(sites, posterior, gain * value, slope, gain, _DAMPING)
+        return sites._replace(noise=sites.noise.clamp_min_(finest)), posterior.mean

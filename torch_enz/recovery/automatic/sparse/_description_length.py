@@ -14,9 +14,8 @@ from torch import Tensor
 from ..core._problem import Problem
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
-# A matrix is searched more thoroughly for columns that fit the noise, so each must prove more.
-_ENTRY_COST_DENSE, _ENTRY_COST_MATRIX_FREE = 1.5, 0.7
-# Shares of m. Among very many supports, some larger one fits any b at all; an exact fit is harder to come by.
+_ENTRY_COST = 1.5  # a thorough search finds columns that fit the noise, so each must prove more
+# Fractions of m. Among very many supports, some larger one fits any b at all; an exact fit is harder to come by.
 _MOST_NONZEROS, _MOST_IF_EXACT = 0.6, 0.8
 _EXACT = 1e-10  # of ‖b‖²
 _OUT_OF_BOUNDS = 1e12  # above every description length
@@ -28,9 +27,9 @@ class DescriptionLength:
     Either way the methods take a ``bound``: that norm, or the rounding error of the data if it is larger.
     """
 
-    def __init__(self, problem: Problem, bounded: bool) -> None:
+    def __init__(self, problem: Problem, bounded: bool, entry_cost: float = _ENTRY_COST) -> None:
         self.m, self.n, self.bounded = problem.rows, problem.A.shape[1], bounded
-        self.entry_cost = _ENTRY_COST_DENSE if problem.factored else _ENTRY_COST_MATRIX_FREE
+        self.entry_cost = entry_cost
         self.parts = 2 if problem.b.is_complex() else 1  # real numbers in each value
         self.most = self.n if self.m > self.n else max(1, int(_MOST_NONZEROS * self.m))
 

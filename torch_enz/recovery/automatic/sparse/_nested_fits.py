@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import floored
+from ...measures._magnitudes import energy, floored
 from ..core._problem import Problem
 from ._description_length import DescriptionLength
 
@@ -16,19 +16,26 @@ def best_fit(
     problem: Problem, estimate: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     """The best fit that ``estimate`` leads to, and its description length."""
-
-    def ranked(values: Tensor) -> tuple[Tensor, Tensor]:
-        return (values if nonnegative else values.abs()).nan_to_num().topk(problem.A.shape[0])
-
-    merit, order = ranked(estimate)
+    merit, order = _ranked(estimate, problem.A.shape[0], nonnegative)
     # A column that repeats earlier ones adds little, and moves back.
     novelty = torch.geqrf(problem.columns(order))[0].diagonal(dim1=1, dim2=2).abs()
     order = order.gather(1, (merit * novelty).argsort(dim=1, descending=True, stable=True))
+    return fit_in_order(problem, order, criterion, bound, nonnegative)
+
+
+def fit_in_order(
+    problem: Problem, order: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """The best fit that an ``order`` (B, k) of columns leads to, and its description length."""
     first, first_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
-    # Ranked again after a gradient step, passengers drop out and what the residual still holds comes in.
-    _, order = ranked(first + problem.correlation(first))
+    # Ranked again after a gradient step, false positives drop out and what the residual still holds comes in.
+    _, order = _ranked(first + problem.correlation(first), order.shape[1], nonnegative)
     second, second_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
     return torch.where(second_length < first_length, second, first), first_length.minimum(second_length)
+
+
+def _ranked(values: Tensor, count: int, nonnegative: bool) -> tuple[Tensor, Tensor]:
+    return (values if nonnegative else values.abs()).nan_to_num().topk(count)
 
 
 def _best_nested_fit(
@@ -36,7 +43,8 @@ def _best_nested_fit(
 ) -> tuple[Tensor, Tensor]:
     """Of the fits on the first 0, 1, 2, … columns in ``order``. One QR factorisation gives them all."""
     factor = torch.geqrf(torch.cat([problem.columns(order), problem.b[..., None]], 2))[0].triu()  # R of [A b]
-    triangle, projections = factor[..., :-1], factor[..., -1]
+    width = order.shape[1]
+    triangle, projections, rest = factor[:, :width, :-1], factor[:, :width, -1], energy(factor[:, width:, -1])
     diagonal = triangle.diagonal(dim1=1, dim2=2)
     unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** _DEPENDENT).cumsum(1) > 0
     diagonal.masked_fill_(unusable, 1)
@@ -47,7 +55,7 @@ def _best_nested_fit(
         unusable |= (fits < 0).any(1)
 
     gains = projections.abs().square()
-    squared_residuals = problem.leftover + gains @ (~used).T.to(gains.dtype)
+    squared_residuals = problem.leftover + rest + gains @ (~used).T.to(gains.dtype)
     lengths = criterion.length(floored(squared_residuals), counts, gains[:, None] * used, bound)
     lengths[:, 1:].masked_fill_(unusable, math.inf)
     length, count = lengths.min(1)

@@ -27,8 +27,8 @@ _LOG_SCALES = (-60.0, 20.0)  # within float32
 class EmpiricalBayes:
     """The parameters are (β, log ω). All but β₀ have a standard normal prior around ``usual``."""
 
-    def __init__(self, problem: Problem, alpha: float, units: float) -> None:
-        """``alpha`` and ``units`` are the first α and β₁."""
+    def __init__(self, problem: Problem, in_callers_units: Tensor) -> None:
+        """β₁ starts at 2 for the problems ``in_callers_units`` (B, 1), and at 0 for the others."""
         unit, n = problem.unit, problem.unit.shape[1]
         seen = unit > 0
         log_norms = -torch.where(seen, unit, unit.masked_fill(~seen, math.inf).amin(1, keepdim=True)).log()
@@ -39,11 +39,11 @@ class EmpiricalBayes:
         trends = trends - trends.mean(1, keepdim=True)
         self.covariates = torch.cat([torch.ones_like(unit)[..., None], trends, torch.zeros_like(unit)[..., None]], -1)
 
-        self.usual = unit.new_tensor([0, _CALLERS_UNITS, 0, 0, 0, math.log(2 / alpha - 1)])
+        self.usual = unit.new_tensor([0, _CALLERS_UNITS, 0, 0, 0, 0])
         self.firmness = unit.new_tensor([0, 1, 1, 1, 1, 1])
         self.parameters = self.usual.repeat(len(unit), 1)
-        self.parameters[:, 1] = units
-        self.parameters[:, 0] = -(units * trends[..., 0]).logsumexp(1)  # so that the prior expects ‖b‖ = 1
+        self.parameters[:, 1:2] *= in_callers_units
+        self.parameters[:, 0] = -(self.parameters[:, 1:2] * trends[..., 0]).logsumexp(1)  # the prior expects ‖b‖ = 1
 
     @property
     def alpha(self) -> Tensor:
@@ -51,8 +51,8 @@ class EmpiricalBayes:
 
     def prior(self) -> ScaleMixture:
         scale = self._linear(self.parameters, 5).clamp(*_LOG_SCALES).exp()
-        giant = (self.parameters[:, 1:2].clamp_min(0) * self.weakness).exp()
-        return ScaleMixture(scale, self.parameters[:, -1:].exp(), giant)
+        slab = (self.parameters[:, 1:2].clamp_min(0) * self.weakness).exp()
+        return ScaleMixture(scale, self.parameters[:, -1:].exp(), slab)
 
     def trend(self) -> Tensor:
         """log s without the neighbours' part."""
@@ -62,7 +62,7 @@ class EmpiricalBayes:
         self.covariates[..., -1] = level - _weighted_mean(level, determined)
 
     def learn(self, moments: Moments, determined: Tensor, order: Tensor | bool) -> None:
-        """``determined`` is the share of each entry that the data decide, and not the prior.
+        """``determined`` is the fraction of each entry that the data decide, and not the prior.
 
         α is learned only where ``order`` says so.
         """

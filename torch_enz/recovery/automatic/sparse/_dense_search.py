@@ -12,8 +12,7 @@ from ._nested_fits import best_fit
 from ._ranking import Ranking
 
 _POLISHES = 6  # a cap: the refits end sooner once the support stands still
-_FINE_RESIDUAL = 1e-5  # times √m, of ‖b‖²: a fit this close may have been held back by float32
-_FINE_BOUND = 1e-3  # of ‖b‖: likewise
+_FINE_RESIDUAL = 1e-5  # times √m, of ‖b‖²: a fit or a bound this close may have been held back by float32
 
 
 def dense_search(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Solution:
@@ -28,7 +27,9 @@ def dense_search(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bo
         z = improved(problem, z, full, criterion, bound, nonnegative)
 
     squared_residual = problem.squared_residual(z)
-    too_fine = (squared_residual < _FINE_RESIDUAL * math.sqrt(criterion.m)) | ((bound < _FINE_BOUND) & bounded)
+    too_fine = (squared_residual.minimum(bound.square()) if bounded else squared_residual) < _FINE_RESIDUAL * math.sqrt(
+        criterion.m
+    )
     unfinished = (too_fine | (ranked.status == Status.NOT_FINITE)) & ~criterion.within(squared_residual, bound)
     if len(rows := unfinished.nonzero()[:, 0]):
         z[rows] = improved(problem.select(rows), z[rows], z[rows], criterion, bound[rows], nonnegative)

@@ -13,10 +13,11 @@ from ...measures._magnitudes import energy
 from ...operators._base import Operator
 
 _PERIOD, _STEPS = 5, 100  # between host synchronisations, and in all
+_TOLERANCE = 0.015  # an iteration around it starts each solve from the last one's answer
 
 
 def solve_ridge(
-    A: Operator, b: Tensor, weights: Tensor, centres: Tensor, start: Tensor, tol: float
+    A: Operator, b: Tensor, weights: Tensor, centres: Tensor, start: Tensor, tol: float = _TOLERANCE
 ) -> tuple[Tensor, Tensor, Tensor]:
     """z, its residual b − Az, and the penalty's gradient w·(z − c), for any leading axes.
 

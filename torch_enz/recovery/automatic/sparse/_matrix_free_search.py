@@ -23,15 +23,10 @@ from ._refit import Refit
 
 _PENALTY = UnnormalizedEntropyPenalty(1.0)
 _SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk
-_SMOOTHING = 0.25  # in C
-_DECAY = 0.035  # the share by which the threshold falls in a step
-_CROWD = 0.8  # the share of min(m, n) at which a path is given up
+_DECAY = 0.035  # the fraction by which the threshold falls in a step
 _CEILING = 4.0  # thresholds further above the residual's noise change nothing, and are skipped
 _EASY_CURVATURE = 8.0  # ‖A‖² up to which the path goes at full speed
-_FLOOR = 1e-3  # of the residual's noise: a threshold below it shrinks nothing
-_SETTLED = 4.0  # in the residual's noise: under a higher threshold a crowd of entries may yet thin out
 _EXPLAINED = 1e-3  # of ‖b‖²: while more is left, a rise of the length may be a hill to cross
-_RISE, _RISE_PER_ROW = 40.0, 0.02  # of the length: more than chance gives
 _REWEIGHT, _PERIOD, _STEPS = 3, 10, 3000
 
 
@@ -52,8 +47,8 @@ class _Path:
         if iteration % _REWEIGHT == 0:
             spare = (problem.rows - count_of(state.descent.z)).clamp_min(1)
             level = level.clamp_max(floored(_CEILING * (energy(state.descent.fit - problem.b) / spare).sqrt()))
-            magnitudes = state.descent.z.abs().div_(_SCALE * level).add_(_SMOOTHING)
-            threshold = _PENALTY.cost_slope(magnitudes).mul_(level / -math.log(_SMOOTHING))
+            magnitudes = state.descent.z.abs().div_(level).add_(1).div_(_SCALE)
+            threshold = _PENALTY.cost_slope(magnitudes).mul_(level / math.log(_SCALE))
         descent = descend(problem, state.descent, threshold, momentum=True, nonnegative=self.nonnegative)
         # Ill-conditioning shortens the steps, so the path must slow down to match.
         decay = 1 - _DECAY * (_EASY_CURVATURE / descent.curvature).clamp_max(1).sqrt()
@@ -65,13 +60,11 @@ class _Path:
         length = criterion.length_of(z, squared_residual, state.bound)
         noise = (squared_residual / criterion.m).sqrt()
         feasible = criterion.within(squared_residual, state.bound)
-        # Past the best fit the path only takes in noise.
-        explained = (squared_residual < _EXPLAINED) | feasible
-        risen = explained & (length > state.best + _RISE + _RISE_PER_ROW * criterion.m)
-        crowded = count > _CROWD * min(criterion.m, criterion.n)
-        past_best = (length > state.best) & (feasible if criterion.bounded else risen | crowded)
-        past_best &= criterion.bounded | (state.level < _SETTLED * noise)
-        spent = state.level < _FLOOR * noise.clamp_min(attainable(0, z))
+        # Past the best fit the path only takes in noise. That shows as a rise beyond chance, or as a crowd of entries.
+        risen = (squared_residual < _EXPLAINED) & (length > state.best + 2 * (2 * criterion.m) ** 0.5)
+        overfitted = (state.level < noise) | ((state.level < _CEILING * noise) & (risen | (count > criterion.most)))
+        past_best = (length > state.best) & (feasible if criterion.bounded else overfitted)
+        spent = state.level < attainable(0, z) ** 0.5 * noise.clamp_min(attainable(0, z) ** 0.5)
         done = past_best | spent | (feasible & (state.bound <= attainable(0, z)))
         state = state._replace(best=torch.minimum(length, state.best))
         return state, Checkpoint(z, state.level, length, done)

@@ -12,7 +12,7 @@ from ...measures._magnitudes import floored
 
 _LAGS = 8  # in each direction: an image's 3 × 3 neighbourhood and part of the next ring
 _SURPRISE = 2.0  # nats that lag 1 must show; lag l, one of many, must show log l more
-_SMOOTHEST = 0.85  # the share of its neighbours' mean that an entry is expected to repeat; more would blur edges
+_SMOOTHEST = 0.85  # the fraction of its neighbours' mean that an entry is expected to repeat; more would blur edges
 _LOWEST_LEVEL = 1e-6  # of the mean magnitude, so that a region of zeros can come back
 
 
@@ -36,10 +36,12 @@ class Neighbours:
         self.found = strength.sum(1) > 0
         self.unit = unit / floored(unit.amax(1, keepdim=True))
 
-    def predict(self, z: Tensor, observed: Tensor, doubt: Tensor) -> Tensor:
-        """The neighbours' mean of x, times the factor that best fits ``observed`` with variances ``doubt``."""
+    def predict(self, z: Tensor, observed: Tensor, variances: Tensor) -> Tensor:
+        """The neighbours' mean of x, times the factor that best fits ``observed`` with these ``variances``."""
         around = torch.where(self.unit > 0, self._mean(z * self.unit) / self.unit, 0)
-        agreement, size = ((around.conj() * other / doubt).real.sum(1, keepdim=True) for other in (observed, around))
+        agreement, size = (
+            (around.conj() * other / variances).real.sum(1, keepdim=True) for other in (observed, around)
+        )
         return around * (agreement / floored(size)).clamp(0, _SMOOTHEST)
 
     def level(self, log_power: Tensor) -> Tensor:

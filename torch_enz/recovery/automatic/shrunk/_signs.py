@@ -14,7 +14,9 @@ from ._gaussian import Cavity
 from ._scale_mixture import Moments
 
 _ONE_SIDED = 0.8  # the mean sign, weighted by energy, from which a sign prevails
-_ALIKE = 0.12  # this share of the entries, the largest, weigh alike: an image's coarse wavelets must not decide for all
+_ALIKE = (
+    0.12  # this fraction of the entries, the largest, weigh alike: an image's coarse wavelets must not decide for all
+)
 _PROOF = 4.0  # standard errors, at which an entry keeps its own sign
 _RARE = 0.02  # no sign prevails if more of the proven entries than this have the other
 _PINNED = 1e-3  # what is left of the variance of an entry that is held at zero
@@ -31,7 +33,7 @@ def prevailing_sign(z: Tensor, cavity: Cavity) -> Tensor:
     return balance.sign() * (rare & (balance.abs() > _ONE_SIDED))
 
 
-def with_sign(moments: Moments, cavity: Cavity, sign: Tensor, *, strict: bool) -> Moments:
+def with_sign(moments: Moments, cavity: Cavity, sign: Tensor, strict: bool) -> Moments:
     """Hold the entries of the other sign at zero; unless ``strict``, not those that prove it."""
     held = moments.mean.real * sign < 0
     if not strict:

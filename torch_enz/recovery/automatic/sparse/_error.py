@@ -1,0 +1,109 @@
+"""The error to expect of a least-squares fit on a support. It has three parts, in which entry i has the standard error
+sᵢ and lies tᵢ of those from zero, and T = 2·log n is the t² that chance reaches among n columns.
+
+- Noise: Σ sᵢ².
+- Entries in the wrong column. With the most coherent other column fitted too, that column would win with probability
+  about 2Φ(−tᵢ/2), at a cost of twice the entry's energy. Under a kernel, this is the Cramér–Rao bound on a position.
+- Entries that were missed: Σ sᵢ²·T·min(1, T/tᵢ²). Entries just above the threshold suggest as many just below it.
+
+A fit is beyond doubt if another estimate could save less of the last two than the first amounts to;
+unless its support has a pattern, from which a prior could learn.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._inverse._trace import random_signs, trace_estimate
+from ...measures._magnitudes import floored
+from ..core._iteration import attainable
+from ..core._problem import Problem
+from ..core._ridge import whitened
+from ._description_length import count_of
+from ._estimate import UNTRUSTED, Estimate
+from ._iterative_ridge import solve_ridge
+
+_CLOSE = 0.7  # the coherence from which a second column is fitted; below it, the angle between the two says enough
+_RECOVERABLE = 1 / 3  # of the missed entries' energy: the rest is lost in the noise for any estimate
+_PATTERN = 2.5  # standard errors, which about one random support in fifty exceeds
+_SAMPLED = 4  # columns of an operator whose coherence stands for the others', and probes of its support
+
+
+class SparseFit(NamedTuple):
+    estimate: Estimate
+    credible: Tensor  # (B, 1): its support has no pattern, and its expected error would not be flagged
+    in_doubt: Tensor  # (B, 1)
+
+
+def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = None) -> SparseFit:
+    """For fits z (B, n) that imply the noise variance (B, 1). ``known`` are their precisions, or NaN."""
+    support, count, m = z != 0, count_of(z), problem.rows
+    precisions = exact_precisions(problem, z) if problem.factored else _sampled_precisions(problem, z)
+    alone, contested = floored((precisions if known is None else precisions.where(known.isnan(), known)).nan_to_num())
+    power, chance = z.abs().square(), 2 * math.log(z.shape[1] + 1)
+    variances = (noise / alone).where(support, 0)
+    marginal = (chance * variances / floored(power)).clamp_max(1)
+    misplaced = 2 * power * (power * contested / noise / 8).sqrt().erfc()
+    parts = (variances, misplaced, chance * marginal * variances)
+    from_noise, from_places, from_missed = map(problem.total_variance, parts)
+    degrees = count + chance / 4 * marginal.sum(1, keepdim=True)  # an entry picked from n also fits the noise
+    predicted = noise * m * (m - count).clamp_min(1) / (m - degrees).clamp_min(1).square()
+    variance = (from_noise + from_places + from_missed).where(
+        count > 0, problem.total_variance(torch.ones_like(power) / m)
+    )
+    estimate = Estimate(z, variance, noise, predicted)
+    credible = (_pattern(support) < _PATTERN) & (estimate.relative_error(problem) < UNTRUSTED)
+    return SparseFit(estimate, credible, ~(credible & (from_places + _RECOVERABLE * from_missed < from_noise)))
+
+
+def exact_precisions(problem: Problem, z: Tensor) -> Tensor:
+    """σ²/sᵢ², (2, B, n): on the support alone, and with the most coherent columns beside it."""
+    count = max(int(z.count_nonzero(1).max()), 1)
+    sizes, index = z.abs().topk(count)
+    coherence, others = _apart_from_copies((problem.columns(index).mH @ problem.matrix()).abs()).max(2)
+    places = torch.cat([index, others], 1)
+    repeated = (places[:, :, None] == places[:, None]) & (sizes > 0).repeat(1, 2)[:, None]
+    used = torch.cat([sizes > 0, (sizes > 0) & (coherence > _CLOSE)], 1) & ~repeated.tril(-1).any(2)
+    columns = problem.columns(places) * used[:, None]
+    gram = columns.mH @ columns
+    gram.diagonal(dim1=1, dim2=2).add_(~used + attainable(0, z))
+    squares = whitened(gram)[..., :count].abs().square()  # the first rows of L⁻¹ belong to the support alone
+    alone, contested = squares[:, :count].sum(1).reciprocal(), squares.sum(1).reciprocal()
+    contested *= 1 - coherence.square() * (coherence <= _CLOSE)
+    zeros = torch.zeros_like(problem.unit)
+    return torch.stack([zeros.scatter(1, index, alone), zeros.scatter(1, index, contested)])
+
+
+def _sampled_precisions(problem: Problem, z: Tensor) -> Tensor:
+    """The same for all entries at once, (2, B, 1), from a few columns and from the fit of pure noise on the support.
+
+    On coherent columns that fit does not converge and would flatter the support, so the worst is assumed.
+    """
+    coherence, zeros = torch.zeros_like(problem.size), torch.zeros_like(z)
+    for place in z.abs().topk(min(_SAMPLED, z.shape[1])).indices.split(1, dim=1):
+        overlaps = problem.A.adjoint(problem.A(zeros.scatter(1, place, 1))).abs()
+        overlaps /= floored(overlaps.gather(1, place))
+        coherence = coherence.maximum(_apart_from_copies(overlaps).amax(1, keepdim=True))
+    draws = min(_SAMPLED, math.ceil(_SAMPLED**5 / problem.rows))  # many rows average as well as many probes
+    probes, zeros = random_signs((draws, 1, problem.rows), z, seed=0), zeros.expand(draws, -1, -1)
+    eps = torch.finfo(z.dtype).eps
+    fit = solve_ridge(problem.A, probes, torch.full_like(problem.unit, eps).where(z != 0, eps**-2), zeros, zeros)[0]
+    alone = (count_of(z).clamp_min(1) / trace_estimate(fit, fit)).clamp_max(1)
+    return torch.stack([alone, (alone * (1 - coherence.square())).masked_fill(coherence > _CLOSE, eps)])
+
+
+def _apart_from_copies(coherence: Tensor) -> Tensor:
+    """A column does not compete with itself, nor with an exact copy: the caller cannot mean to tell those apart."""
+    return coherence.masked_fill_(coherence > 1 - attainable(0, coherence), 0)
+
+
+def _pattern(support: Tensor) -> Tensor:
+    """How far the support is from a random one, in standard errors: it may lie at one end, or in runs."""
+    n, count = support.shape[1], support.sum(1, keepdim=True)
+    place = torch.arange(1.0, n + 1, device=support.device).log()
+    place = place - place.mean()
+    trend = (place * support).sum(1, keepdim=True).abs() / floored(place.square().mean() * count).sqrt()
+    pairs = (support[:, 1:] & support[:, :-1]).sum(1, keepdim=True)
+    return trend.maximum(2 * (pairs.sqrt() - count / n**0.5))  # the root of a Poisson count has the deviation 1/2
