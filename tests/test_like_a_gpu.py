@@ -14,8 +14,8 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import LikeCuda, Operations, PeakMemory
-from torch_enz.recovery.automatic._gaussian import Sites
-from torch_enz.recovery.automatic._ranking import Ranking, _State
+from torch_enz.recovery.automatic.gaussian._exact import Sites
+from torch_enz.recovery.automatic.sparse._ranking import Ranking, _State
 from torch_enz.recovery.core._problem import Problem, with_unit_columns
 
 A, b, _ = (t.float() for t in te.analysis.make_problem(m=64, n=256, k=10, noise=0.01, seed=0))

@@ -10,13 +10,14 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from torch_enz.operators._matrices import Dense
-from torch_enz.recovery.automatic._gaussian import Cavity, Sites, exact_posterior, matching_sites
-from torch_enz.recovery.automatic._iterative_ridge import solve_ridge
-from torch_enz.recovery.automatic._neighbours import Neighbours
-from torch_enz.recovery.automatic._resolution import resolution
-from torch_enz.recovery.automatic._sampled_gaussian import SampledPosterior
-from torch_enz.recovery.automatic._scale_mixture import ScaleMixture, tilted_moments
-from torch_enz.recovery.automatic._signs import prevailing_sign
+from torch_enz.recovery.automatic.gaussian._exact import Cavity, Sites, exact_posterior
+from torch_enz.recovery.automatic.gaussian._iterative_ridge import solve_ridge
+from torch_enz.recovery.automatic.gaussian._propagation import Damping, next_sites
+from torch_enz.recovery.automatic.gaussian._sampled import SampledPosterior
+from torch_enz.recovery.automatic.shrunk._elastic_net import elastic_net
+from torch_enz.recovery.automatic.shrunk._neighbours import Neighbours
+from torch_enz.recovery.automatic.shrunk._scale_mixture import ScaleMixture, tilted_moments
+from torch_enz.recovery.automatic.shrunk._signs import prevailing_sign
 from torch_enz.recovery.core._problem import Problem
 
 
@@ -49,7 +50,8 @@ def test_the_exact_posterior_and_its_cavities(shape, dtype):
 def test_matching_sites_give_the_wanted_mean():
     problem, sites = ridge_problem(8, 20)
     posterior, wanted = exact_posterior(problem, sites), torch.randn(1, 20, dtype=torch.float64)
-    variances, centres = matching_sites(posterior, wanted, torch.full_like(wanted, 0.4), damping=0)
+    slope = torch.full_like(wanted, 0.4)
+    variances, centres, _ = next_sites(sites, posterior, wanted, slope, slope, Damping(kept=0, steepest=1))
     sites.variances[0, 5], sites.centres[0, 5] = variances[0, 5], centres[0, 5]
     assert_close(by_inversion(problem, sites)[0][5], wanted[0, 5])
 
@@ -59,6 +61,7 @@ def test_the_sampled_posterior_approaches_the_exact_one():
     exact, solve = exact_posterior(problem, sites), SampledPosterior(problem)
     sampled = [solve(problem, sites) for _ in range(6)][-1]
     assert_close(sampled.mean, exact.mean, atol=1e-2, rtol=0)
+    assert_close(sampled.variances(sites).sum(), exact.variances(sites).sum(), atol=0, rtol=0.2)
     assert_close(sampled.freedom, exact.freedom, atol=0, rtol=0.2)
     assert_close(sampled.cavity.variance.mean(), exact.cavity.variance.mean(), atol=0, rtol=0.2)
 
@@ -66,24 +69,31 @@ def test_the_sampled_posterior_approaches_the_exact_one():
 def test_conjugate_gradients_solve_the_ridge():
     problem, sites = ridge_problem(8, 20, torch.complex128)
     weights = sites.noise / sites.variances
-    z, residual, pull = solve_ridge(problem.A, problem.b, weights, sites.centres, 0 * sites.centres, 1e-14)
+    z, residual, gradient = solve_ridge(problem.A, problem.b, weights, sites.centres, 0 * sites.centres, 1e-14)
     assert_close(z[0], by_inversion(problem, sites)[0])
-    assert_close((residual, pull), (problem.b - problem.A(z), problem.correlation(z)))
+    assert_close((residual, gradient), (problem.b - problem.A(z), problem.correlation(z)))
 
 
-@pytest.mark.parametrize(("factored", "tolerance"), [(True, 1e-9), (False, 0.1)])
-def test_resolution_is_the_trace_of_the_ridge(factored, tolerance):
-    problem, sites = ridge_problem(200, 400)
-    powers = torch.linalg.svdvals(problem.matrix()) ** 2
-    found = resolution(problem._replace(factored=factored), sites.noise / 100)
-    assert float(found) == pytest.approx(float((powers / (powers + 400 * 0.001)).sum()), rel=tolerance)
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_elastic_net_is_scikit_learns_at_the_weights_that_its_residual_sets(nonnegative):
+    models = pytest.importorskip("sklearn.linear_model")
+    problem, _ = ridge_problem(60, 100)
+    b = problem.A(torch.rand(1, 100).double() * (torch.arange(100) < 5)) + 0.05 * problem.b
+    problem = problem._replace(b=b / b.norm())
+    z = elastic_net(problem, nonnegative).estimate.z
+    noise = float(problem.squared_residual(z)) / 60
+    l1, l2 = 2 * noise**0.5, 0.5 * noise / ((float(z.square().sum()) + 60 * noise) / 100)
+    model = models.ElasticNet(
+        (l1 + l2) / 60, l1_ratio=l1 / (l1 + l2), fit_intercept=False, positive=nonnegative, tol=1e-12
+    )
+    assert_close(z[0].numpy(), model.fit(problem.matrix().numpy(), problem.b[0].numpy()).coef_, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(
     ("tail", "density"), [(1.0, scipy.stats.laplace(scale=1.0)), (0.0, scipy.stats.norm(0, 2**0.5))]
 )
 def test_order_1_is_laplaces_prior_and_order_2_a_gaussian(tail, density):
-    observed = torch.linspace(-3, 3, 20_001, dtype=torch.float64)[None]  # so many that no giant is expected
+    observed = torch.linspace(-3, 3, 20_001, dtype=torch.float64)[None]  # so many that the slab has no weight
     full = torch.ones_like(observed)
     moments = tilted_moments(ScaleMixture(2 * full, tail * full[:, :1], full), Cavity(observed, 0.5 * full))
     grid = np.linspace(-20, 20, 8001)

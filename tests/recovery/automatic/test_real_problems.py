@@ -76,10 +76,10 @@ def test_a_shrunk_x_meets_a_bound_of_zero():
 
 @both_engines
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_an_image_in_pixels_is_flagged_and_still_good(engine):
+def test_an_image_in_pixels_is_good_and_its_error_is_known(engine):
     A, b, x = projections()
     result = te.recover(A, b, engine=engine)
-    assert not result.converged and "not sparse in the basis" in result.reason and "wavelets" in result.reason
+    assert 1 / 3 < relative_error(result.x, x) / result.expected_error < 3
     assert relative_error(result.x, x) < best_lasso(A, b, x)
 
 

@@ -106,11 +106,10 @@ def test_failed_searches_are_flagged():
     assert torch.equal(result.converged, relative_error(result.x, x) < 0.1)
 
 
-@pytest.mark.parametrize("limit", ["_ON_DOUBT", "_ON_FAILURE"])
 @pytest.mark.filterwarnings("ignore::torch_enz.RecoveryWarning")
-def test_auto_turns_to_the_dense_engine_where_the_other_fails(monkeypatch, limit):
+def test_auto_turns_to_the_dense_engine_where_the_other_fails(monkeypatch):
     A, b, x = make_problem(k=13, batch=2, dynamic_range=0, seed=5)
     assert relative_error(te.recover(A, b, engine="matrix-free").x, x).max() > 0.2
-    for name in ("_ALWAYS", "_ALONE", "_ON_DOUBT"):
-        monkeypatch.setattr(f"torch_enz.recovery.automatic._engines.{name}", 2**30 * (name == limit))
+    for name in ("_ALWAYS", "_ALONE"):
+        monkeypatch.setattr(f"torch_enz.recovery.automatic._engines.{name}", 0)
     assert relative_error(te.recover(A, b).x, x).max() < 0.1

@@ -1,4 +1,4 @@
-"""How fits are compared, diagnosed and chosen."""
+"""How sparse fits are found and compared, and the error to expect of one."""
 
 import itertools
 import math
@@ -9,14 +9,12 @@ from torch.testing import assert_close
 
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic import _engines
-from torch_enz.recovery.automatic._choice import Choice
-from torch_enz.recovery.automatic._description_length import DescriptionLength
-from torch_enz.recovery.automatic._diagnosis import Diagnosis, diagnose
-from torch_enz.recovery.automatic._nested_fits import best_fit
-from torch_enz.recovery.automatic._search import Search, rounding
-from torch_enz.recovery.automatic._shrunk import Shrunk
+from torch_enz.recovery.automatic._search import rounding
+from torch_enz.recovery.automatic.sparse._description_length import DescriptionLength
+from torch_enz.recovery.automatic.sparse._error import assess
+from torch_enz.recovery.automatic.sparse._greedy import forward_selection
+from torch_enz.recovery.automatic.sparse._nested_fits import best_fit
 from torch_enz.recovery.core._problem import Problem
-from torch_enz.recovery.core._result import Status
 
 
 def column(value):
@@ -65,92 +63,49 @@ def test_the_expected_error_is_that_of_an_exhaustive_search():
     problem = problem_of(A, torch.zeros(60).double())
     best = (problem.A(truth) + sigma * torch.randn(20_000, 60)) @ problem.matrix()
     observed = math.sqrt(2 * (best.argmax(1) != 30).float().mean())
-    assert float(diagnose(problem, truth, column(sigma**2)).error) == pytest.approx(observed, rel=0.1)
+    assert float(assess(problem, truth, column(sigma**2)).estimate.variance.sqrt()) == pytest.approx(observed, rel=0.1)
+
+
+def test_the_error_of_a_clear_fit_is_that_of_least_squares():
+    problem, z = problem_of(torch.randn(80, 200).double(), torch.zeros(80).double()), spikes(range(7, 200, 10))
+    columns = problem.matrix()[:, z[0] != 0]
+    expected = 1e-8 * torch.linalg.inv(columns.T @ columns).trace()
+    assert float(assess(problem, z, column(1e-8)).estimate.variance) == pytest.approx(float(expected), rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_forward_selection_takes_the_column_that_lowers_the_residual_most(dtype):
+    problem = problem_of(torch.randn(12, 20, dtype=dtype) + 1, torch.randn(12, dtype=dtype))
+    A, b, chosen = problem.matrix(), problem.b[0], []
+
+    def residual(columns):
+        return (b - A[:, columns] @ torch.linalg.lstsq(A[:, columns], b).solution).norm()
+
+    for _ in range(6):
+        chosen.append(min(set(range(20)) - set(chosen), key=lambda j: residual([*chosen, j])))
+    assert forward_selection(problem, 6, False)[0].tolist() == chosen
 
 
 @pytest.mark.parametrize(
     ("z", "doubted"),
     [
         (spikes(range(7, 200, 30)), False),
-        (spikes(range(7)), False),  # at one end, but with a gap below
+        (spikes(range(100, 107)), True),  # may be the top of a bump
         (spikes([0]), True),  # may be the peak of a spectrum
         (spikes(range(4)) + spikes([4, 5], 0.008), True),  # fades into the noise
-        (spikes([50, 150]) + spikes([20, 90, 170], 0.008), True),  # crowds at the threshold
+        (spikes([50, 150]) + spikes([20, 90, 170], 0.004), True),  # crowds at the threshold
     ],
 )
 @pytest.mark.parametrize("factored", [True, False])
 def test_doubts(z, doubted, factored):
     problem = problem_of(torch.randn(80, 200, dtype=torch.float64), torch.zeros(80).double())
     problem = problem._replace(b=problem.A(z), factored=factored)
-    assert bool(diagnose(problem, z, column(1e-6)).in_doubt) == doubted
-
-
-FIT = spikes([20, 80, 140])
-BUMPS = (FIT.roll(1, 1) + FIT + FIT.roll(-1, 1)) / 3
-
-
-def shrunk(z, alpha, *, variance=1e-6, predicted=1e-4, degrees=6.0):
-    return Shrunk(z, torch.full_like(z, variance), *map(column, (alpha, 1e-4, predicted, degrees, 0.0, True)))
-
-
-def choice(independent, clustered=None, *, resolved=60.0, error=0.1):
-    problem = problem_of(torch.randn(100, 200, dtype=torch.float64), torch.zeros(100).double())
-    problem = problem._replace(b=problem.A(FIT) + 0.01)
-    diagnosis = Diagnosis(column(error), column(error < 0.05), column(error < 0.05), column(3.0), column(True))
-    return Choice(problem, FIT, diagnosis, independent, clustered, column(resolved))
+    assert bool(assess(problem, z, column(1e-6)).in_doubt) == doubted
 
 
 @pytest.mark.parametrize(
-    ("options", "clustered", "expected"),
-    [
-        ({}, shrunk(BUMPS, 1.5), FIT),
-        ({"resolved": 8.0}, shrunk(BUMPS, 1.5), BUMPS),  # too many spikes for the kernel
-        ({"resolved": 8.0}, shrunk(BUMPS, 1.5, predicted=5e-4), FIT),  # but bumps predict far worse
-        ({"error": 0.8}, shrunk(BUMPS, 1.5), BUMPS),  # the spikes' places are a guess
-        ({"error": 0.8}, shrunk(BUMPS, 1.5)._replace(clustered=column(False)), FIT),
-    ],
+    ("shape", "dense"),
+    [((64, 512), True), ((100_000, 50), True), ((640, 5120), True), ((800, 800), False), ((8192, 65_536), False)],
 )
-def test_spikes_or_bumps(options, clustered, expected):
-    assert_close(choice(shrunk(FIT, 0.15), clustered, **options).shrunk().z, expected)
-
-
-def test_shrunk_estimates_that_agree_are_averaged_unless_one_predicts_better():
-    one, other = shrunk(BUMPS, 0.8, variance=1e-4), shrunk(1.1 * BUMPS, 1.5)
-    assert_close(choice(one, other).shrunk().z, 1.05 * BUMPS)
-    assert_close(choice(one, other._replace(predicted_error=column(8e-5))).shrunk().z, 1.1 * BUMPS)
-
-
-@pytest.mark.parametrize(
-    ("independent", "error", "sparse", "status"),
-    [
-        (shrunk(1.01 * FIT, 0.15), 0.1, True, Status.CONVERGED),
-        (shrunk(1.01 * FIT, 0.15), 0.4, True, Status.UNDETERMINED),
-        (shrunk(BUMPS, 0.8), 0.1, False, Status.CONVERGED),
-        (shrunk(BUMPS, 0.8), 0.0, True, Status.CONVERGED),  # sure in itself, and predicts as well
-        (shrunk(BUMPS, 0.8, predicted=5e-5), 0.0, False, Status.CONVERGED),
-        (shrunk(BUMPS, 0.8, variance=2e-5), 0.1, False, Status.CONVERGED),
-        (shrunk(BUMPS, 0.15, variance=2e-5), 0.1, False, Status.UNDETERMINED),  # a search that got lost
-        (shrunk(BUMPS, 0.8, variance=1e-4), 0.1, False, Status.UNDETERMINED),
-        (shrunk(spikes(range(100)), 1.9), 0.1, False, Status.NOT_SPARSE),
-    ],
-)
-def test_kind_and_verdict(independent, error, sparse, status):
-    candidates = choice(independent, error=error)
-    estimate = candidates.shrunk()
-    assert bool(candidates.is_sparse(estimate)) == sparse
-    assert candidates.verdict(estimate, FIT if sparse else estimate.z, column(sparse)) == status
-
-
-@pytest.mark.parametrize(
-    ("shape", "batch", "engine"),
-    [
-        ((64, 512), 10_000, _engines.dense),
-        ((100_000, 50), 1, _engines.dense),
-        ((128, 1024), 1, _engines.dense),
-        ((128, 1024), 100, _engines._dense_on_doubt),
-        ((800, 800), 1, _engines._dense_on_failure),
-        ((8192, 65_536), 1, Search.run),
-    ],
-)
-def test_engines_by_size(shape, batch, engine):
-    assert _engines.plan("auto", *shape, batch) is engine
+def test_engines_by_size(shape, dense):
+    assert _engines.affordable("auto", *shape) == dense

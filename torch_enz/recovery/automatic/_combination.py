@@ -1,14 +1,15 @@
 """The one rule for `recover`'s answer where the sparse fit is in doubt: a weighted geometric median.
 
-    x = argmin Σ wₖ·‖x − xₖ‖,    wₖ = (the prediction error of xₖ)^(−8)
+    x = argmin Σ wₖ·√(‖x − xₖ‖² + vₖ/4),    wₖ = (the prediction error of xₖ)^(−8)
 
-over the sparse fit, the posterior mean and the elastic net. An estimate that outweighs the other two is the answer;
-otherwise those that agree outvote the third. Predictions cannot tell a spike from a narrow bump, so two factors break
-such ties: one for the elastic net, which errs least when it is wrong, and one for a sparse fit that is sure of itself.
+over the sparse fit, the posterior mean and the elastic net, where vₖ is the squared error that xₖ expects of itself.
+An estimate that outweighs the others is nearly the answer, two that agree outvote the third, and those that differ by
+less than their own errors are averaged. Predictions cannot tell a spike from a narrow bump, so two factors break such
+ties: one for the elastic net, which errs least when it is wrong, and one for a sparse fit that is sure of itself.
 
-The median is a mean Σ sₖ·xₖ, found by Weiszfeld's iteration. Its expected squared error is Σ sₖ·(vₖ + ‖x − xₖ‖²), where
-vₖ is the error that xₖ expects of itself. The sparse fit, with its exact zeros, stands if it has the larger share,
-or if it is credible and its own term is below that mean.
+The median is a mean Σ sₖ·xₖ, found by Weiszfeld's iteration. Its expected squared error is Σ sₖ·(vₖ + ‖x − xₖ‖²). The
+sparse fit, with its exact zeros, stands if it can be trusted to be no worse, or if it is most of the median and lacks
+no entries that shrinking would bring back.
 
 Minsker, "Geometric median and robust estimation in Banach spaces", 2015.
 """
@@ -18,8 +19,8 @@ from torch import Tensor
 
 from ...measures._magnitudes import floored
 from ..core._problem import Problem
-from ._estimate import Estimate
-from ._sparse_error import SparseFit
+from ._estimate import UNTRUSTED, Estimate
+from .sparse._error import SparseFit
 
 _SHARPNESS = 8.0  # a tenth more prediction error halves a weight: about its standard error on a few hundred rows
 _CONVEX_DISCOUNT = 0.75  # of the elastic net's prediction error, which its bias inflates and overfitting does not lower
@@ -31,7 +32,7 @@ def combine(
     problem: Problem, fit: SparseFit, shrunk: Estimate, convex: Estimate, admissible: Tensor
 ) -> tuple[Estimate, Tensor]:
     """The answer, and whether it is the sparse fit. That counts only where it is ``admissible`` (B, 1)."""
-    sparse = fit.estimate
+    sparse, credible = fit.estimate, fit.clear | fit.random
     # The elastic net knows no prior for the entries that A hardly sees, so the posterior may know its error better.
     convex = convex._replace(variance=convex.variance.fmin(shrunk.variance + problem.squared_norm(convex.z - shrunk.z)))
     z, variances, noises, predicted = (torch.stack(parts) for parts in zip(sparse, shrunk, convex))
@@ -39,18 +40,16 @@ def combine(
     z, variances, noises = (part.where(finite, 0) for part in (z, variances, noises))
     predicted[2] *= _CONVEX_DISCOUNT
     scores = -_SHARPNESS * floored(predicted).log()
-    scores[0] -= _SURENESS * floored(sparse.relative_error(problem)).log()
+    scores[0] -= _SURENESS * floored(sparse.relative_error(problem)).log() * credible
     finite[0] &= admissible
-    shares = weights = scores.where(finite, torch.finfo(scores.dtype).min).softmax(0)
+    fractions = weights = scores.where(finite, torch.finfo(scores.dtype).min).softmax(0)
     for _ in range(_STEPS):
-        shares = weights * floored(problem.squared_norm(z - (shares * z).sum(0))).rsqrt()
-        shares = shares / shares.sum(0)
+        fractions = weights * floored(problem.squared_norm(z - (fractions * z).sum(0)) + variances / 4).rsqrt()
+        fractions = fractions / fractions.sum(0)
 
-    def errors_of(answer: Tensor) -> Tensor:
-        return variances + problem.squared_norm(z - answer)
-
-    median = (shares * z).sum(0)
-    errors = errors_of(median)
-    stands = (((errors[0] < (shares * errors).sum(0)) & fit.credible) | (2 * shares[0] > 1)) & admissible
-    answer, noise = sparse.z.where(stands, median), sparse.noise.where(stands, (shares * noises).sum(0))
-    return Estimate(answer, (shares * errors_of(answer)).sum(0), noise, predicted.amin(0)), stands
+    median = (fractions * z).sum(0)
+    errors = variances + problem.squared_norm(z - median)
+    mixed = Estimate(median, *((fractions * part).sum(0) for part in (errors, noises)), predicted.amin(0))
+    no_worse = (errors[0] < mixed.variance) & (mixed.relative_error(problem) < UNTRUSTED) & credible
+    stands = (no_worse | ((2 * fractions[0] > 1) & fit.complete)) & admissible
+    return Estimate._make(own.where(stands, other) for own, other in zip(sparse, mixed)), stands

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from ..._numerics import widest, without_autograd_records
+from ...operators._base import Operator
 from ..core._chunks import chunks
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution
@@ -28,19 +29,16 @@ def affordable(engine: str, m: int, n: int) -> bool:
     return engine == "dense" or (engine == "auto" and small)
 
 
-def plan(search: Search, engine: str, m: int, n: int, batch: int) -> tuple[Engine, bool]:
+def plan(search: Search, engine: str, A: Operator, batch: int) -> tuple[Engine, bool]:
     """The function that solves a chunk, and whether it needs A as a matrix from the start."""
-    if not affordable(engine, m, n):
+    products = min(A.shape) ** 2 * A.shape[1]
+    if not affordable(engine, *A.shape):
         return search.run, False
-    products, solve = min(m, n) ** 2 * n, SparseCoding(search).run if search.only_sparse else search.run
-    if (
-        engine == "dense"
-        or products <= _ALWAYS
-        or products * batch <= _ALONE
-        or (search.only_sparse and batch > TRIALS)
-    ):
-        return partial(_dense, solve), True
-    return partial(_dense_on_doubt, search, solve), False
+    if search.only_sparse and A._batch is None and batch > TRIALS:
+        return partial(_dense, SparseCoding(search).run), True
+    if engine == "dense" or products <= _ALWAYS or products * batch <= _ALONE:
+        return partial(_dense, search.run), True
+    return partial(_dense_on_doubt, search), False
 
 
 def factored(problem: Problem, bound: Tensor) -> tuple[Problem, Tensor]:
@@ -55,11 +53,11 @@ def _dense(solve: Engine, problem: Problem, bound: Tensor) -> Solution:
         return solve(problem, bound)
 
 
-def _dense_on_doubt(search: Search, solve: Engine, problem: Problem, bound: Tensor) -> Solution:
+def _dense_on_doubt(search: Search, problem: Problem, bound: Tensor) -> Solution:
     (m, n), (found, doubted) = problem.A.shape, search.sparse(problem, bound)
     for rows in chunks(doubted.nonzero()[:, 0], m * n):
         part = problem.select(rows)
         matrix, factors = with_unit_columns(part.A, part.b, dense=True)  # an operator's norms were estimates
-        again = _dense(solve, part._replace(A=matrix, unit=part.unit * factors), bound[rows])
+        again = _dense(search.run, part._replace(A=matrix, unit=part.unit * factors), bound[rows])
         found.put(rows, again._replace(z=again.z * factors, iterations=again.iterations + found.iterations[rows]))
     return found

@@ -15,7 +15,7 @@ from ..core._inputs import Inputs
 from ..core._iteration import attainable
 
 _PROBES = 4  # so many that unlike rows never agree within rounding
-_DISCRETE = 0.1  # the share of ties among the rows that stay, from which b takes few values
+_DISCRETE = 0.1  # the fraction of ties among the rows that stay, from which b takes few values
 _TOO_FEW = 8  # rows, from which no noise level can be learned: their copies then stay, and say that there is none
 
 
@@ -26,19 +26,19 @@ def measurement_weights(inputs: Inputs, *, keep_norm: bool) -> tuple[Tensor | No
     """
     A, b = inputs.A, inputs.b
     probes = A._for_each_problem(seeded_normal((_PROBES, A.shape[1]), b))
-    prints = A(probes).movedim(0, -1).reshape(-1, A.shape[0], _PROBES)
+    sketches = A(probes).movedim(0, -1).reshape(-1, A.shape[0], _PROBES)
     given = torch.ones_like(b.real) if inputs.weights is None else inputs.weights
-    blank = (prints == 0).all(-1).expand_as(given)
+    blank = (sketches == 0).all(-1).expand_as(given)
     blank = blank & (given * ~blank).any(1, keepdim=True)  # with no row left, the search says that it found nothing
     weights = given * ~blank
 
-    phases = prints[..., 0].sgn().where(prints[..., 0] != 0, 1)
-    order = (prints[..., 1] / phases).real.argsort(dim=1, stable=True)  # copies become neighbours
-    prints = (prints / phases[..., None]).take_along_dim(order[..., None], 1)
-    twins = prints.diff(dim=1).abs().amax(-1) < attainable(0, b) * prints[:, 1:].abs().amax(-1)
-    any_twins, all_count = torch.stack([twins.any(), (weights == 1).all()]).tolist()
-    if any_twins:
-        kinds = torch.nn.functional.pad((~twins).cumsum(1), (1, 0))
+    phases = sketches[..., 0].sgn().where(sketches[..., 0] != 0, 1)
+    order = (sketches[..., 1] / phases).real.argsort(dim=1, stable=True)  # copies become neighbours
+    sketches = (sketches / phases[..., None]).take_along_dim(order[..., None], 1)
+    parallel = sketches.diff(dim=1).abs().amax(-1) < attainable(0, b) * sketches[:, 1:].abs().amax(-1)
+    any_parallel, all_count = torch.stack([parallel.any(), (weights == 1).all()]).tolist()
+    if any_parallel:
+        kinds = torch.nn.functional.pad((~parallel).cumsum(1), (1, 0))
         weights = _merged(b / phases, weights, kinds.scatter(1, order, kinds).expand_as(weights), keep_norm)
         all_count = bool((weights == 1).all())
     return None if all_count else weights, norm(b * given * blank)

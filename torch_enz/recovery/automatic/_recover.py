@@ -35,9 +35,8 @@ def recover(
     """Find a sparse or compressible x with Ax ≈ b. The model, its weight and the noise level come from the data.
 
     The result's ``kind`` says which model the data chose. A ``"sparse"`` x has exact zeros, and is the least-squares
-    fit on its support. A ``"shrunk"`` x is the posterior mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi
-    order α and scales s are learned. Where the answer is not to be trusted, ``converged`` is false, ``reason`` says
-    what to try, and one :class:`RecoveryWarning` is issued.
+    fit on its support. A ``"shrunk"`` x is a weighted geometric median of that fit, an elastic net, and the posterior
+    mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi order α and scales s are learned.
 
     Args:
         A: (m, n) or (B, m, n), real or complex; anything that :func:`operators.as_operator` takes; or a deepinv
@@ -47,10 +46,15 @@ def recover(
         nonnegative: Keep x real and ≥ 0.
         real: Keep x real although A or b is complex.
         outliers: Find a few grossly wrong entries of b, and leave them out, also of ``noise_norm``.
-        kind: ``"sparse"`` asks for exact zeros even where a shrunk x would be closer.
+        kind: ``"sparse"`` asks for exact zeros even where a shrunk x would be closer. For more than 16 signals
+            with one matrix, it takes a fast path.
         engine: ``"dense"`` forms A, ``"matrix-free"`` never does, ``"auto"`` chooses by size and difficulty.
         differentiable: Let gradients pass from x to b and A. A sparse x is differentiated exactly, with its support
             held fixed. For a shrunk x the learned prior, its Gaussian approximation and the noise level are held fixed.
+
+    Returns:
+        A :class:`RecoveryResult`. Its ``expected_error`` estimates the relative error of x. From 1/3 on, ``converged``
+        is false, ``reason`` says what to try, and one :class:`RecoveryWarning` is issued.
 
     Example:
         >>> A, b, x = te.analysis.make_problem(k=10, noise=0.0, seed=0)
@@ -70,7 +74,7 @@ def recover(
         weights, unexplainable = measurement_weights(inputs, keep_norm=bounded)
         bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
         search = Search(bounded, nonnegative, kind == "sparse")
-        method, dense = plan(search, engine, *inputs.A.shape, len(inputs.b))
+        method, dense = plan(search, engine, inputs.A, len(inputs.b))
 
         def solve(problem: Problem, rows: Tensor) -> Solution:
             return method(problem, (bounds[rows] / problem.size).maximum(rounding(problem)))

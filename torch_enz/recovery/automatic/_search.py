@@ -10,17 +10,17 @@ from ...operators._base import Composition, Diagonal
 from ..core._iteration import attainable
 from ..core._problem import Problem
 from ..core._result import Solution, Status
-from . import _elastic_net, _shrunk
 from ._block_search import block_search
 from ._combination import combine
-from ._dense_search import dense_search, improved
-from ._description_length import DescriptionLength, count_of
-from ._elastic_net import ElasticNet, elastic_net
 from ._estimate import UNTRUSTED, Estimate
-from ._matrix_free_search import matrix_free_search
-from ._refit import Refit
-from ._shrunk import posterior_mean
-from ._sparse_error import SparseFit, assess
+from .shrunk import _elastic_net, _posterior_mean
+from .shrunk._elastic_net import ElasticNet, elastic_net
+from .shrunk._posterior_mean import posterior_mean
+from .sparse._dense_search import dense_search, improved
+from .sparse._description_length import DescriptionLength, count_of
+from .sparse._error import SparseFit, assess
+from .sparse._matrix_free_search import matrix_free_search
+from .sparse._refit import Refit
 
 _LEEWAY = 1.0001  # of the bound, for rounding
 _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder on the way into the bound
@@ -58,15 +58,14 @@ class Search(NamedTuple):
 
     def judged(self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor) -> tuple[Solution, Tensor]:
         """A sparse fit z as an answer, and whether it is in doubt."""
-        estimate, _, doubted = assess(problem, z, self._noise(problem, bound, z))
+        estimate, *_, doubted = assess(problem, z, self._noise(problem, bound, z))
         exact = DescriptionLength(problem, self.bounded).exact(problem.squared_residual(z), bound)
         doubted = (doubted & ~exact) | ~self._admissible(problem, bound, z)
         return self._answer(problem, bound, estimate, iterations), doubted
 
     def _settle(self, problem: Problem, bound: Tensor, found: Solution) -> Solution:
-        convex, iterations = elastic_net(problem, self.nonnegative), found.iterations + _elastic_net.STEPS
-        if self.only_sparse:
-            return self._answer(problem, bound, self._by_blocks(problem, bound, found.z, convex).estimate, iterations)
+        convex = elastic_net(problem, self.nonnegative)
+        iterations = found.iterations + _elastic_net.STEPS + _posterior_mean.STEPS
         shrunk = posterior_mean(problem, convex, self._known_noise(problem, bound), self.nonnegative, clustered=True)
         if problem.factored:
             fit = self._ranked_again(problem, bound, found.z, convex, shrunk.estimate.z)
@@ -74,11 +73,14 @@ class Search(NamedTuple):
             fit = self._by_blocks(problem, bound, found.z, convex)
         admissible = self._admissible(problem, bound, fit.estimate.z)
         estimate, sparse = combine(problem, fit, shrunk.estimate, convex.estimate, admissible)
+        if self.only_sparse:  # the others still tell how far off it is
+            variance = estimate.variance + problem.squared_norm(fit.estimate.z - estimate.z)
+            return self._answer(problem, bound, fit.estimate._replace(variance=variance), iterations)
         if self.bounded:
             z = estimate.z.where(sparse, self._into(problem, estimate.z, shrunk.variances, bound))
             estimate = estimate._replace(z=z, variance=estimate.variance + problem.squared_norm(z - estimate.z))
         ridge = shrunk.ridge * (problem.size / problem.unit).square()
-        answer = self._answer(problem, bound, estimate, iterations + _shrunk.STEPS)
+        answer = self._answer(problem, bound, estimate, iterations)
         return answer._replace(alpha=shrunk.alpha.masked_fill(sparse, 0), ridge=ridge.masked_fill(sparse, 0))
 
     def _ranked_again(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet, mean: Tensor) -> SparseFit:
@@ -91,7 +93,8 @@ class Search(NamedTuple):
         return assess(problem, z, self._noise(problem, bound, z).clamp_min(0 if known is None else known))
 
     def _by_blocks(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet) -> SparseFit:
-        searched, precisions = block_search(problem, z, convex, bound, self.nonnegative)
+        unclear = ~assess(problem, z, self._noise(problem, bound, z)).clear
+        searched, precisions = block_search(problem, z, unclear, convex, bound, self.nonnegative)
         feasible = self._feasible(problem, bound, searched)
         z = searched.where(feasible, z)
         return assess(problem, z, self._noise(problem, bound, z), precisions.where(feasible, torch.nan))

@@ -1,4 +1,4 @@
-"""The fast path of ``kind="sparse"``: forward selection, and the dense search only while that proves worth its time.
+"""``kind="sparse"`` on many signals with one matrix: forward selection, and the dense search while that pays.
 
 On signals that are compressible and noisy, such as patches of images, the search costs some twenty times as much as
 forward selection and finds nothing better. On exactly sparse ones with many nonzeros it finds what forward selection
@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..core._problem import Problem
 from ..core._result import Solution, Status
-from ._dense_search import dense_search, improved
-from ._description_length import DescriptionLength
-from ._greedy import forward_selection
-from ._nested_fits import fit_in_order
 from ._search import Search
+from .sparse._dense_search import dense_search, improved
+from .sparse._description_length import DescriptionLength
+from .sparse._greedy import forward_selection
+from .sparse._nested_fits import fit_in_order
 
 TRIALS = 16  # the search goes on while it removes the doubt from at least one fit in so many
 _LENIENT_COST = -1.0  # of an entry in the description length: the least at which pure noise gets few entries
@@ -34,8 +34,7 @@ class SparseCoding:
         order = forward_selection(problem, min(criterion.most, problem.A.shape[0]), search.nonnegative)
         z = fit_in_order(problem, order, criterion, bound, search.nonnegative)[0]
         found, doubted = search.judged(problem, bound, z, torch.full_like(order[:, :1], order.shape[1]))
-        # With a matrix for each problem, one problem says nothing of the next.
-        obliged = (found.status == Status.INFEASIBLE) | (doubted & (problem.A._batch is not None))
+        obliged = found.status == Status.INFEASIBLE
         if len(rows := obliged.nonzero()[:, 0]):
             self._search(problem, bound, found, rows)
         waiting = (doubted & ~obliged).nonzero()[:, 0]

@@ -1,4 +1,4 @@
-"""Work a batch in chunks: leave out the rows that do not count, scale, solve, and scale back."""
+"""Solve a batch in chunks: leave out the rows that do not count, scale, solve, and scale back."""
 
 from collections.abc import Callable, Iterator
 

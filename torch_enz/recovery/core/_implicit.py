@@ -68,8 +68,8 @@ class Optimality:
         v = solve(g.to(wide))
         if slope is not None and scale is not None and rule is not None:
             w = solve(_derivative(rule, x, torch.ones_like(rule)))
-            v_pull, w_pull = (_derivative(slope, scale, self.lam * t) for t in (v, w))
-            v = v - w * v_pull / (1 + w_pull)
+            v_coupling, w_coupling = (_derivative(slope, scale, self.lam * t) for t in (v, w))
+            v = v - w * v_coupling / (1 + w_coupling)
         return -(squares * A(v)).to(g.dtype), -v.to(g.dtype), None if slope is None else -inner(v, slope.detach())
 
 

@@ -32,7 +32,7 @@ class Method(Protocol[State]):
     """An iterative method. Its state is a named tuple of tensors, or of such tuples, with a row for each problem."""
 
     def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        """One iteration, with no read from the device."""
+        """One iteration, with no host synchronisation."""
 
     def _review(self, problem: Problem, state: State) -> tuple[State, Checkpoint]:
         """The answer that the state stands for, and whether to stop."""
@@ -44,7 +44,7 @@ def take(state: State, index: Tensor) -> State:
 
 
 def iterate(method: Method[State], problem: Problem, state: State, max_iter: int, period: int = 20) -> Solution:
-    """Step, and review once in ``period`` steps. Only a review is followed by a read from the device."""
+    """Step, and review once in ``period`` steps. Only a review is followed by a host synchronisation."""
     status = torch.full_like(problem.size, Status.BUDGET, dtype=torch.int64)
     iterations = torch.zeros_like(status)
     rows = torch.arange(len(status), device=status.device)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import inner
-from ..core._problem import Problem
-from ..core._ridge import weighted_gram, whitened
+from ....measures._magnitudes import inner
+from ...core._problem import Problem
+from ...core._ridge import weighted_gram, whitened
 
 _UNSEEN = 1e-20  # the precision of a zero column: its inverse is finite in float32
 _LEAST = 1e-3  # the misfit and the freedom are differences of sums, and mean nothing below this

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._gaussian import Posterior, Sites
+from ._exact import Posterior, Sites
 
 _WIDEST = 10.0  # of a site, in ‖b‖²: as good as free, and small enough for Cholesky
 _CERTAIN = 0.01  # 1 − ρ, below which a site needs no centre, and the formula for it is 0 / 0

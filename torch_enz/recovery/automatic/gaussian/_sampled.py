@@ -1,4 +1,4 @@
-"""The posterior of `_gaussian.py` from products with A alone.
+"""The posterior of `_exact.py` from products with A alone.
 
 Conjugate gradients solve (AᴴA + σ²/q)·z = Aᴴb + σ²c/q. The same solve with random c ~ N(0, q) and b ~ N(0, σ²) gives
 a draw from the posterior around its mean. For such a draw E|zᵢ|² = 1/(1/qᵢ + 1/eᵢ), the gradient g has
@@ -11,10 +11,10 @@ Papandreou and Yuille, "Gaussian sampling by local perturbations", 2010.
 import torch
 from torch import Tensor
 
-from ..._inverse._trace import random_signs
-from ...measures._magnitudes import energy, floored
-from ..core._problem import Problem
-from ._gaussian import Cavity, Posterior, Sites
+from ...._inverse._trace import random_signs
+from ....measures._magnitudes import energy, floored
+from ...core._problem import Problem
+from ._exact import Cavity, Posterior, Sites
 from ._iterative_ridge import solve_ridge
 
 _MANY = 8192  # columns from which one draw does as well as two; more than two never showed in the error

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
-from ..core._problem import Problem
-from ..core._proximal import descend, start_descent
-from ._estimate import Estimate
-from ._gaussian import Sites, exact_posterior
-from ._sampled_gaussian import SampledPosterior
+from ....measures._magnitudes import energy, floored
+from ...core._problem import Problem
+from ...core._proximal import descend, start_descent
+from .._estimate import Estimate
+from ..gaussian._exact import Sites, exact_posterior
+from ..gaussian._sampled import SampledPosterior
 
 _CAUTIOUS, _LAST = 2.0, 0.7  # levels: one that few correlations with the noise reach, and one that half of them do
 _RIDGE = 0.5  # κ: a fraction of the ridge that a Gaussian prior would give, since the ℓ1 term shrinks too

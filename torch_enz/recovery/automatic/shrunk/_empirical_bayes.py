@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
-from ..core._problem import Problem
+from ....measures._magnitudes import energy, floored
+from ...core._problem import Problem
 from ._scale_mixture import Moments, ScaleMixture
 
 _CALLERS_UNITS = 2.0  # β₁ unless the data object, so that a column that A barely sees gets no large entry

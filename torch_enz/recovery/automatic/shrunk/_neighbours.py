@@ -8,7 +8,7 @@ are the entries at the strongest such lags, and never the entry itself.
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import floored
+from ....measures._magnitudes import floored
 
 _LAGS = 8  # in each direction: an image's 3 × 3 neighbourhood and part of the next ring
 _SURPRISE = 2.0  # nats that lag 1 must show; lag l, one of many, must show log l more

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core._problem import Problem
+from ...core._problem import Problem
+from .._estimate import Estimate
+from ..gaussian._exact import Cavity, Posterior, Sites, exact_posterior
+from ..gaussian._propagation import Damping, next_sites
+from ..gaussian._sampled import SampledPosterior
 from ._elastic_net import ElasticNet
 from ._empirical_bayes import EmpiricalBayes
-from ._estimate import Estimate
-from ._gaussian import Cavity, Posterior, Sites, exact_posterior
 from ._neighbours import Neighbours
-from ._propagation import Damping, next_sites
-from ._sampled_gaussian import SampledPosterior
 from ._scale_mixture import Moments, tilted_moments
 from ._signs import prevailing_sign, with_sign
 
 STEPS, _AVERAGED = 26, 10  # on coherent columns the iterates wander among explanations, and their mean is the better
-_WARM_UP = 3  # steps before neighbours are sought; later, the prior has broken clusters into spikes
+_WARM_UP = 5  # steps before neighbours are sought; later, the prior has broken clusters into spikes
 _DAMPING = Damping(kept=0.5, steepest=0.3)  # less oscillates on coherent columns
 _FASTEST_FALL = 0.3  # of σ² in a step, or the prior could not follow
 _FINEST_NOISE = 1e-10  # of ‖b‖², which keeps the Cholesky factor finite
@@ -52,7 +52,7 @@ def posterior_mean(
     # The two variances agree at an exact fixed point. Estimated cavities can make the first far too small.
     variance = problem.total_variance(variances).maximum(problem.total_variance(posterior.variances(sites)))
     estimate = Estimate(means.mean(0), variance, noise, predicted)
-    return Shrunk(estimate, variances, run.bayes.alpha, noise / run.sites.variances)
+    return Shrunk(estimate, variances, run.bayes.alpha, torch.stack([*run.log_ridges]).mean(0).exp())
 
 
 class _Run:
@@ -65,6 +65,7 @@ class _Run:
         first = (problem.squared_residual(start) / problem.rows).clamp_min(_FINEST_NOISE / problem.rows)
         self.sites = Sites(start.abs().square() + first, self.centre, first)
         self.last: deque[Moments] = deque(maxlen=_AVERAGED)
+        self.log_ridges: deque[Tensor] = deque(maxlen=_AVERAGED)
 
     def step(self, neighbours: Neighbours | None, clustered: bool) -> Posterior:
         posterior = self.solve(self.problem, self.sites)
@@ -80,6 +81,7 @@ class _Run:
         sites = next_sites(self.sites, posterior, moments.mean, moments.variance / cavity.variance, gain, _DAMPING)
         self.sites = sites._replace(noise=self._bounded(sites.noise, posterior.freedom))
         self.last.append(moments)
+        self.log_ridges.append((self.sites.noise / self.sites.variances).log())
         return posterior
 
     def _consult(self, neighbours: Neighbours, posterior: Posterior, last: Moments) -> None:

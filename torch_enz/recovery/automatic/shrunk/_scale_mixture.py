@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._gaussian import Cavity
+from ..gaussian._exact import Cavity
 
 _NODES, _REACH = 16, 3.4  # the quadrature is even in √E, up to a value that one entry in 100,000 exceeds
 _CHUNK = 2**14  # entries at a time: every temporary is _NODES times as large

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
-from ._gaussian import Cavity
+from ....measures._magnitudes import energy, floored
+from ..gaussian._exact import Cavity
 from ._scale_mixture import Moments
 
 _ONE_SIDED = 0.8  # the mean sign, weighted by energy, from which a sign prevails

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..core._problem import Problem
-from ..core._result import Solution, Status
+from ...core._problem import Problem
+from ...core._result import Solution, Status
 from ._description_length import DescriptionLength
 from ._nested_fits import best_fit
 from ._ranking import Ranking
@@ -48,13 +48,13 @@ def improved(
     problem: Problem, z: Tensor, estimate: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> Tensor:
     """z, or the fit that ``estimate`` leads to if that is shorter."""
-    rival, moving = estimate.clone(), torch.arange(len(z), device=z.device)
+    candidate, moving = estimate.clone(), torch.arange(len(z), device=z.device)
     for _ in range(_POLISHES):  # with little noise, each pass finds entries smaller than the last did
-        refit = best_fit(problem.select(moving), rival[moving], criterion, bound[moving], nonnegative)[0]
-        changed = ((refit != 0) != (rival[moving] != 0)).any(1)
-        rival[moving] = refit
+        refit = best_fit(problem.select(moving), candidate[moving], criterion, bound[moving], nonnegative)[0]
+        changed = ((refit != 0) != (candidate[moving] != 0)).any(1)
+        candidate[moving] = refit
         moving = moving[changed]
         if len(moving) == 0:
             break
-    old, new = (criterion.length_of(fit, problem.squared_residual(fit), bound) for fit in (z, rival))
-    return torch.where(new < old, rival, z)
+    old, new = (criterion.length_of(fit, problem.squared_residual(fit), bound) for fit in (z, candidate))
+    return torch.where(new < old, candidate, z)

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core._problem import Problem
+from ...core._problem import Problem
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
 _ENTRY_COST = 1.5  # a thorough search finds columns that fit the noise, so each must prove more

@@ -6,8 +6,8 @@ sᵢ and lies tᵢ of those from zero, and T = 2·log n is the t² that chance r
   about 2Φ(−tᵢ/2), at a cost of twice the entry's energy. Under a kernel, this is the Cramér–Rao bound on a position.
 - Entries that were missed: Σ sᵢ²·T·min(1, T/tᵢ²). Entries just above the threshold suggest as many just below it.
 
-A fit is beyond doubt if another estimate could save less of the last two than the first amounts to;
-unless its support has a pattern, from which a prior could learn.
+A fit is beyond doubt if what another estimate could save of the last two is less than the noise would cost on
+orthogonal columns; unless its support has a pattern, from which a prior could learn.
 """
 
 import math
@@ -16,14 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._inverse._trace import random_signs, trace_estimate
-from ...measures._magnitudes import floored
-from ..core._iteration import attainable
-from ..core._problem import Problem
-from ..core._ridge import whitened
+from ...._inverse._trace import random_signs, trace_estimate
+from ....measures._magnitudes import floored
+from ...core._iteration import attainable
+from ...core._problem import Problem
+from ...core._ridge import whitened
+from .._estimate import UNTRUSTED, Estimate
+from ..gaussian._iterative_ridge import solve_ridge
 from ._description_length import count_of
-from ._estimate import UNTRUSTED, Estimate
-from ._iterative_ridge import solve_ridge
 
 _CLOSE = 0.7  # the coherence from which a second column is fitted; below it, the angle between the two says enough
 _RECOVERABLE = 1 / 3  # of the missed entries' energy: the rest is lost in the noise for any estimate
@@ -33,8 +33,10 @@ _SAMPLED = 4  # columns of an operator whose coherence stands for the others', a
 
 class SparseFit(NamedTuple):
     estimate: Estimate
-    credible: Tensor  # (B, 1): its support has no pattern, and its expected error would not be flagged
-    in_doubt: Tensor  # (B, 1)
+    complete: Tensor  # (B, 1), as the rest: the missed entries matter less than the noise
+    clear: Tensor  # another estimate could save little, of missed and of misplaced entries
+    random: Tensor  # the support has no pattern
+    in_doubt: Tensor
 
 
 def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = None) -> SparseFit:
@@ -48,14 +50,16 @@ def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = No
     misplaced = 2 * power * (power * contested / noise / 8).sqrt().erfc()
     parts = (variances, misplaced, chance * marginal * variances)
     from_noise, from_places, from_missed = map(problem.total_variance, parts)
-    degrees = count + chance / 4 * marginal.sum(1, keepdim=True)  # an entry picked from n also fits the noise
+    degrees = count + chance / 2 * marginal.sum(1, keepdim=True)  # an entry picked from n also fits the noise
     predicted = noise * m * (m - count).clamp_min(1) / (m - degrees).clamp_min(1).square()
     variance = (from_noise + from_places + from_missed).where(
         count > 0, problem.total_variance(torch.ones_like(power) / m)
     )
     estimate = Estimate(z, variance, noise, predicted)
-    credible = (_pattern(support) < _PATTERN) & (estimate.relative_error(problem) < UNTRUSTED)
-    return SparseFit(estimate, credible, ~(credible & (from_places + _RECOVERABLE * from_missed < from_noise)))
+    room = problem.total_variance(noise * support) - _RECOVERABLE * from_missed
+    complete, clear = room > 0, room > from_places
+    random, trusted = _pattern(support) < _PATTERN, estimate.relative_error(problem) < UNTRUSTED
+    return SparseFit(estimate, complete, clear, random, ~(clear & random & trusted))
 
 
 def exact_precisions(problem: Problem, z: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Forward selection: order the columns by adding, each time, the one that lowers the least-squares residual most.
 
 With the residual r and the projection Π off the chosen columns, column aⱼ would explain |aⱼᴴr|² / ‖Πaⱼ‖². A step takes
-one product with Aᴴ, so a batch that shares its matrix is worked by matrix products.
+one product with Aᴴ, so a batch that shares its matrix is solved by matrix products.
 
 Chen, Billings and Luo, "Orthogonal least squares methods and their application to non-linear system
 identification", 1989.
@@ -10,9 +10,9 @@ identification", 1989.
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
-from ..core._iteration import attainable
-from ..core._problem import Problem
+from ....measures._magnitudes import energy, floored
+from ...core._iteration import attainable
+from ...core._problem import Problem
 
 
 def forward_selection(problem: Problem, count: int, nonnegative: bool) -> Tensor:

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored
-from ...penalties._unnormalized import UnnormalizedEntropyPenalty
-from ..core._iteration import Checkpoint, attainable, iterate
-from ..core._problem import Problem
-from ..core._proximal import Descent, descend, start_descent
-from ..core._result import Solution, Status
+from ....measures._magnitudes import energy, floored
+from ....penalties._unnormalized import UnnormalizedEntropyPenalty
+from ...core._iteration import Checkpoint, attainable, iterate
+from ...core._problem import Problem
+from ...core._proximal import Descent, descend, start_descent
+from ...core._result import Solution, Status
 from ._description_length import DescriptionLength, count_of
 from ._refit import Refit
 

@@ -1,6 +1,6 @@
 """Rank the columns of a matrix by expectation propagation, under a penalty that is close to counting.
 
-Each step solves the ridge of `_gaussian.py`. An entry whose cavity lies t standard errors from zero is kept with
+Each step solves the ridge of `gaussian/_exact.py`. An entry whose cavity lies t standard errors from zero is kept with
 
     log odds = t²/2 − cost·(1 + t²)^(α/2),    α = 0.15:
 
@@ -16,13 +16,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...operators._matrices import Dense
-from ..core._iteration import Checkpoint, iterate, settled
-from ..core._problem import Problem
-from ..core._result import Solution
-from ..core._ridge import weighted_gram
-from ._gaussian import Sites, exact_posterior
-from ._propagation import Damping, next_sites
+from ....operators._matrices import Dense
+from ...core._iteration import Checkpoint, iterate, settled
+from ...core._problem import Problem
+from ...core._result import Solution
+from ...core._ridge import weighted_gram
+from ..gaussian._exact import Sites, exact_posterior
+from ..gaussian._propagation import Damping, next_sites
 
 _ORDER = 0.15  # near counting, yet a large entry costs a little more than a small one
 _COST = 3.7  # of an entry of one standard error, in nats, at n = 8m

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy
-from ..core._iteration import Checkpoint, attainable, iterate, settled
-from ..core._problem import Problem
-from ..core._proximal import Descent, descend, start_descent
-from ..core._result import Solution
+from ....measures._magnitudes import energy
+from ...core._iteration import Checkpoint, attainable, iterate, settled
+from ...core._problem import Problem
+from ...core._proximal import Descent, descend, start_descent
+from ...core._result import Solution
 
 _TOLERANCE = 1e-6  # the gradient over the residual
 _PERIOD, _STEPS = 10, 500
