@@ -1,11 +1,18 @@
 """What the benchmarks share: flags, side-by-side timing, memory measurement and tables."""
 
 import argparse
+import importlib
+import io
 import multiprocessing
 import re
 import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -30,6 +37,17 @@ def run(description, parts, add_arguments=None):
         for name in args.parts or parts:
             print(f"\n## {name}\n", flush=True)
             parts[name](args)
+
+
+@contextmanager
+def package_at(commit):
+    """torch_enz as it was at a commit of this clone, imported beside the present one."""
+    command = ["git", "archive", "--prefix=torch_enz_before/", f"{commit}:torch_enz"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        sys.path.append(folder)
+        yield importlib.import_module("torch_enz_before")
 
 
 def timed(function):

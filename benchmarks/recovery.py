@@ -7,15 +7,18 @@ from functools import partial
 import numpy as np
 import scipy.fft
 import torch
-from common import header, peak_memory, race, row, run, timed
+from common import header, package_at, peak_memory, race, row, run, timed
+from real_problems import patches
 from scipy.sparse.linalg import LinearOperator
-from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV, lasso_path
+from sklearn.decomposition import sparse_encode
+from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV, lasso_path, orthogonal_mp
 
 import torch_enz as te
 from torch_enz.analysis import make_problem
 
 SEED = 5000
 SIZES = range(8, 29, 4)
+PLAIN_LBFGS = "eb46314"  # a release whose ENZRecovery has no preconditioner, and solves a batch one by one
 
 
 def error(found, x):
@@ -146,7 +149,6 @@ def speed(args):
     solvers = {
         "recover, in a batch": (lambda: errors_of(te.recover, problem, args.device), len(problem[0])),
         "abess": (lambda: peer_errors(abess, problem), len(problem[0])),
-        "ENZRecovery": (lambda: te.ENZRecovery()(few[0][::15], few[1][::15]), len(few[0][::15])),
         "recover, alone": (lambda: [te.recover(A, b) for A, b, _ in zip(*few)], len(few[0])),
     }
     seconds = race({name: solve for name, (solve, _) in solvers.items()}, 1 if args.quick else 3)
@@ -167,6 +169,93 @@ def speed(args):
     }.items():
         errors, taken = timed(solve)
         row(name, f"{taken / 2:.2f}", f"{errors.mean():.4f}")
+
+
+def host_synchronisations(function):
+    """The calls that turn a tensor into Python values, or whose result has a shape that depends on values."""
+    names, calls = {"item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__"}, []
+
+    class Counting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            calls.append(getattr(func, "__name__", "") in names)
+            return func(*args, **(kwargs or {}))
+
+    with Counting():
+        function()
+    return sum(calls)
+
+
+def algorithm_1(args):
+    problem = ensemble(1 if args.quick else 50)
+    A, b = (part[:: 1 if args.quick else 3].to(args.device) for part in problem[:2])
+    lone = list(zip(A[::5], b[::5]))
+    with package_at(PLAIN_LBFGS) as before:
+        solvers = {"plain L-BFGS": before.ENZRecovery(), "ENZRecovery": te.ENZRecovery()}
+        header("", "success", "ms alone", "ms a problem in a batch", "synchronisations alone", f"for {len(b)}")
+        for name, solve in solvers.items():
+            success = (errors_of(solve, problem, args.device) <= 0.05).mean()
+            runs = {"alone": lambda s=solve: [s(*one) for one in lone], "batch": partial(solve, A, b)}
+            seconds, counts = race(runs, 1), [host_synchronisations(function) for function in runs.values()]
+            times = (f"{1e3 * seconds[key] / count:.0f}" for key, count in (("alone", len(lone)), ("batch", len(b))))
+            row(name, f"{success:.3f}", *times, counts[0] // len(lone), counts[1])
+
+
+def coding(args):
+    """Patches without their means, on cosines that are oversampled twice along each side."""
+    rng, count = np.random.default_rng(SEED), 50 if args.quick else 5000
+    cosines = np.cos(np.outer(np.arange(8) + 0.5, np.arange(16)) * np.pi / 16)
+    cosines[:, 1:] -= cosines[:, 1:].mean(0)
+    D = np.kron(cosines, cosines) / np.linalg.norm(np.kron(cosines, cosines), axis=0)
+    clean = np.reshape([patches(name, 8, count, rng) for name in ("astronaut", "coffee")], (-1, 64))
+    clean -= clean.mean(1, keepdims=True)
+    header("σ / 255", "", "s", "error", "nonzeros")
+    for sigma in (5, 10, 25):
+        B, bound = clean + sigma / 255 * rng.standard_normal(clean.shape), 1.15 * 8 * sigma / 255
+        for name, encode in {
+            "recover": lambda B=B: te.recover(D, B, kind="sparse").x.numpy(),
+            "OMP, 5 nonzeros": partial(sparse_encode, B, D.T, algorithm="omp", n_nonzero_coefs=5),
+            "OMP, 10 nonzeros": partial(sparse_encode, B, D.T, algorithm="omp", n_nonzero_coefs=10),
+            "recover, given the noise": lambda B=B, bound=bound: te.recover(D, B, bound, kind="sparse").x.numpy(),
+            "OMP, given the noise": lambda B=B, bound=bound: orthogonal_mp(D, B.T, tol=bound**2, precompute=True).T,
+        }.items():
+            codes, seconds = timed(encode)
+            found = error((codes @ D.T).ravel(), clean.ravel())
+            row(sigma, name, f"{seconds:.2f}", f"{found:.3f}", f"{np.count_nonzero(codes) / len(B):.1f}")
+
+
+def spike_train(device, n, draw=0):
+    """Spikes about 60 apart under a Gaussian of width 5, with noise of 0.01."""
+    rng, x, places = np.random.default_rng(SEED + draw), np.zeros(n), np.arange(40, n - 40, 60)
+    x[places + rng.integers(-10, 11, len(places))] = 1 + rng.random(len(places))
+    A = te.operators.Convolution(np.exp(-((np.arange(-30, 31) / 5) ** 2) / 2), n, boundary="zero")
+    b = torch.from_numpy(A @ x + 0.01 * rng.standard_normal(n)).to(device)
+    return lambda: float(error(te.recover(A, b).x.cpu().numpy(), x))
+
+
+def deconvolution(args):
+    header("n", "s a problem", "largest error in 3 problems")
+    for n in [200] if args.quick else [640, 660, 4096, 20_000]:
+        errors, seconds = zip(*(timed(spike_train(args.device, n, draw)) for draw in range(3)))
+        row(n, f"{np.mean(seconds):.1f}", f"{max(errors):.4f}")
+
+
+def compressible_dct(device, n):
+    rng = np.random.default_rng(SEED)
+    A, x = te.operators.SubsampledDCT(n, rng.permutation(n)[: n // 4]), rng.permutation(np.arange(1.0, n + 1) ** -0.8)
+    b = A(x * (signs := rng.choice([-1, 1], n))).to(device)
+    te.recover(te.operators.SubsampledDCT(64, range(32)), b[:32], engine="matrix-free")  # loads the code, unmeasured
+
+    def solve():
+        result = te.recover(A, b)
+        return result.kind, float(error(result.x.cpu().numpy(), x * signs))
+
+    return solve
+
+
+def shrunk_memory(args):
+    for n in [2**10] if args.quick else [2**14, 10 * 2**14]:
+        memory, seconds, (kind, found) = peak_memory(compressible_dct, args.device, n)
+        print(f"n = {n:,}: {memory / 2**20:.0f} MiB, {seconds:.1f} s, {kind}, error {found:.4f}")
 
 
 def partial_dct(n, draw=0):
@@ -253,4 +342,5 @@ def trust(args):
 warnings.simplefilter("ignore")  # hard problems make every solver warn; the errors say more
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
+    parts |= {"algorithm-1": algorithm_1, "coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
     run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})

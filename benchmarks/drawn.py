@@ -1,0 +1,75 @@
+"""`recover`, blind, on drawn problems, beside SPGL1 with the true noise, LassoCV, RidgeCV and NNLS."""
+
+import json
+import logging
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from common import header, row, run
+from drawn_problems import HELD_OUT, TUNING, draw
+from drawn_rivals import rival_errors
+
+import torch_enz as te
+
+SEED, COUNT = 9001, 300
+SIZES = {"n up to 200": 200, "n of 400": 640, "n of 676 to 4,900": np.inf}
+
+
+def best_rival(drawn, key, path):
+    """The rivals take most of the time, so their errors can be kept in a file."""
+    known = json.loads(path.read_text()) if path and path.exists() else {}
+    if key not in known:
+        known[key] = rival_errors(drawn.problem)
+        if path:
+            path.write_text(json.dumps(known))
+    return min(known[key].values())
+
+
+def compare(args):
+    groups = defaultdict(list)
+    for index in range(10 if args.quick else COUNT):
+        drawn = draw(index, args.seed, largest=100 if args.quick else None)
+        A, b, _, nonnegative = problem = drawn.problem
+        result = te.recover(A, b, nonnegative=nonnegative)
+        error = problem.error(result.x.numpy())
+        outcome = error, best_rival(drawn, f"{args.seed} {index} {A.shape}", args.rivals), float(result.expected_error)
+        half = "tuning operators" if drawn.operator in [kind.__name__ for kind in TUNING] else "held-out operators"
+        size = next(name for name, most in SIZES.items() if A.shape[1] <= most)
+        for group in ("all", half, size, drawn.operator, drawn.signal, f"noise {drawn.noise}"):
+            groups[group].append(outcome)
+
+    header(
+        "",
+        "problems",
+        "ours / best rival",
+        "over 1.25",
+        "over 2",
+        "worst",
+        "within 3× of expected",
+        "unflagged over 0.5",
+    )
+    first = ["all", "tuning operators", "held-out operators", *SIZES, *(kind.__name__ for kind in TUNING + HELD_OUT)]
+    for name in [name for name in first if name in groups] + sorted(groups.keys() - first):
+        errors, best, expected = np.array(groups[name]).T
+        ratios, calibrated = errors / best, abs(np.log(errors / expected)) < np.log(3)
+        counts = len(ratios), f"{np.exp(np.log(ratios).mean()):.2f}", (ratios > 1.25).sum(), (ratios > 2).sum()
+        row(
+            name,
+            *counts,
+            f"{ratios.max():.1f}",
+            f"{calibrated.mean():.0%}",
+            ((errors > 0.5) & (expected < 1 / 3)).sum(),
+        )
+
+
+def add_arguments(parser):
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--rivals", type=Path, help="a JSON file in which to keep the rivals' errors between runs")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the table counts our flags, and the rivals' warnings say less than their errors
+    logging.disable(logging.WARNING)
+    run(__doc__, {"compare": compare}, add_arguments)
