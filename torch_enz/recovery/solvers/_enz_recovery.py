@@ -1,9 +1,8 @@
 """Algorithm 1 of the paper, preconditioned.
 
-    minimise F(x) = ½‖Ax − b‖² + λ·Σ h(rᵢ / C),    rᵢ = √(|xᵢ|² + ε),    h(z) = z − z ln z
-
-by L-BFGS; then set C ← ‖x‖₂ and ε ← γ·ε, and repeat. The penalty's curvature grows without limit as ε falls, so L-BFGS
-runs in variables in which the Hessian of F's quadratic upper bound, AᴴA + diag(λ·h′(rᵢ / C) / (C·rᵢ)), is the identity.
+L-BFGS minimises the objective of `_smoothed_objective.py`; then C ← ‖x‖₂ and ε ← γ·ε, and so on. The penalty's
+curvature grows without limit as ε falls, so L-BFGS runs in variables in which the Hessian of the objective's quadratic
+upper bound is the identity.
 
 He, Wang, Wang and Shi, "The effective number of nonzeros: theory and regularization for sparse recovery", section 5.
 """
@@ -30,11 +29,10 @@ from ..core._result import OuterStep, Solution, Status
 from ._base import Solver
 from ._preconditioner import preconditioner
 from ._shared_lbfgs import minimise
+from ._smoothed_objective import LEAST_LAM, SmoothedObjective
 
 _LAM = 5e-3  # times ‖b‖² / √m
 _FAINT_SMOOTHING = 0.1  # n·√ε over C: below it the smoothed zeros weigh too little to mislead the normalized entropy
-_LEAST_LAM = 1e-8  # in the preconditioner, whose Cholesky factor needs a curvature above rounding
-_LEAST_SLOPE = 0.05  # of h in the preconditioner: h is flat from 1 on, and a flat entry would get no curvature
 _MOMENTUM = 0.5  # of the last outer step, tried as a start: entries near the threshold drift for many steps
 _SMALL = 2**16  # entries, up to which an operator is formed as a matrix: its factor then costs less than a few calls
 # A matrix's preconditioner is exact at the start, and a new one is worth more than further steps with the old one.
@@ -119,91 +117,73 @@ class ENZRecovery(Solver):
         z, lam = self._start(problem, z.to(problem.b.dtype)), lam.to(problem.size.dtype)
         names, history, last = rows.tolist(), list[OuterStep](), z
         places, epsilons = list(range(len(z))), [self.eps] * len(z)
-        for iteration in tqdm(
-            range(1, self.max_iter + 1), "ENZRecovery", unit=" outer steps", disable=not self.progress
-        ):
+        iterations = range(1, self.max_iter + 1)
+        for iteration in tqdm(iterations, "ENZRecovery", unit=" outer steps", disable=not self.progress):
             with without_autograd_records(problem.factored):
-                last, (z, figures, inner) = (
-                    z,
-                    self._outer_step(problem, lam, z, last, lam.new_tensor(epsilons)[:, None], tol),
-                )
-            x, statuses = (z * problem.unit).to(found.z.dtype), []
-            for i, (objective, residual, count, change, scale, remaining) in enumerate(figures.tolist()):
-                eps, status = epsilons[i], Status.BUDGET
-                step = OuterStep(names[places[i]], iteration, objective, residual, count, change, scale, eps, inner)
-                if scale == 0:  # b is orthogonal to every column
-                    status = Status.CONVERGED
-                elif not math.isfinite(remaining):
-                    status = Status.NOT_FINITE
-                else:
-                    history.append(step)
-                    if self.callback is not None and self.callback(step, x[i]) is True:
-                        status = Status.STOPPED
-                    # x also barely moves under heavy smoothing, or if the shared line search fails.
-                    elif max(change, math.sqrt(eps) / scale, remaining) <= tol:
-                        status = Status.CONVERGED
-                epsilons[i] = max(eps * self.gamma, (rounding * scale / 2) ** 2)
-                statuses.append(status)
+                objective, scales = self._objective(problem, lam, z, lam.new_tensor(epsilons)[:, None], tol)
+                new, figures, inner = self._outer_step(objective, z, last, scales)
+            last, z, statuses = z, new, []
+            for i, (x, (*row, remaining)) in enumerate(zip((z * problem.unit).to(found.z.dtype), figures.tolist())):
+                step = OuterStep._make([names[places[i]], iteration, *row, epsilons[i], inner])
+                statuses.append(self._recorded(step, x, remaining, tol, history))
+                epsilons[i] = max(step.eps * self.gamma, (rounding * step.scale / 2) ** 2)
             counts = rows.new_tensor([[status, iteration] for status in statuses])
             found.put(rows.new_tensor(places), Solution(z, counts[:, :1], counts[:, 1:], lam))
             going = [i for i, status in enumerate(statuses) if status == Status.BUDGET]
             if not going:
                 break
             if len(going) < len(places):
-                places, epsilons, index = (
-                    [places[i] for i in going],
-                    [epsilons[i] for i in going],
-                    rows.new_tensor(going),
-                )
+                index = rows.new_tensor(going)
+                places, epsilons = [places[i] for i in going], [epsilons[i] for i in going]
                 problem, lam, z, last = problem.select(index), lam[index], z[index], last[index]
         return found._replace(history=tuple(sorted(history, key=lambda step: step.problem)))
+
+    def _recorded(self, step: OuterStep, x: Tensor, remaining: float, tol: float, history: list[OuterStep]) -> Status:
+        """Record a step, and say whether its problem stops. ``remaining`` is the length of a Newton step, over ‖x‖."""
+        if step.scale == 0:  # b is orthogonal to every column
+            return Status.CONVERGED
+        if not math.isfinite(remaining):
+            return Status.NOT_FINITE
+        history.append(step)
+        if self.callback is not None and self.callback(step, x) is True:
+            return Status.STOPPED
+        # The change alone would not do: x also barely moves under heavy smoothing, or if the line search fails.
+        settled = max(step.change, math.sqrt(step.eps) / step.scale, remaining) <= tol
+        return Status.CONVERGED if settled else Status.BUDGET
 
     def _start(self, problem: Problem, z: Tensor) -> Tensor:
         """z, or the least-norm solution where z is zero and so C would be."""
         if problem.factored:
-            P = preconditioner(problem, torch.full_like(problem.unit, _LEAST_LAM))
+            P = preconditioner(problem, torch.full_like(problem.unit, LEAST_LAM))
             least = P(P.adjoint(problem.A.adjoint(problem.b)))
         else:
             right = problem.A.adjoint(problem.b)
             least = conjugate_gradients(
-                lambda v: problem.A.adjoint(problem.A(v)), 0 * z, right, _STEPS_MATRIX_FREE, 10, reduction=_LEAST_LAM
+                lambda v: problem.A.adjoint(problem.A(v)), 0 * z, right, _STEPS_MATRIX_FREE, 10, reduction=LEAST_LAM
             )[0]
         return torch.where((z != 0).any(1, keepdim=True), z, least.nan_to_num())
 
-    def _outer_step(
-        self, problem: Problem, lam: Tensor, z: Tensor, last: Tensor, eps: Tensor, tol: float
-    ) -> tuple[Tensor, Tensor, int]:
-        """The next z, the figures (B, 6) that the history and the stopping test need, and the inner iterations."""
+    def _objective(
+        self, problem: Problem, lam: Tensor, z: Tensor, eps: Tensor, tol: float
+    ) -> tuple[SmoothedObjective, Tensor]:
+        """The objective of the next outer step, and its C."""
         weights = 1 if self.normalize_columns else problem.unit / floored(problem.unit.mean(1, keepdim=True))
-        scale, smoothing = energy(z * weights).sqrt(), eps.sqrt()
-        factor, offset = weights / scale, smoothing / scale
+        scale = energy(z * weights).sqrt()
+        offset, surrogate = eps.sqrt() / scale, UnnormalizedEntropyPenalty(1.0, alpha=min(self.alpha, 1))
         # Under heavy smoothing the normalized entropy falls by inflating x, so the surrogate leads the way for it.
         sharp = offset <= max(tol, _FAINT_SMOOTHING / z.shape[1])
-        surrogate, entropy = (
-            UnnormalizedEntropyPenalty(1.0, alpha=min(self.alpha, 1)),
-            RenyiPenalty(self.alpha, log=True),
-        )
-        gain = lam * factor * factor
+        entropy = RenyiPenalty(self.alpha, log=True) if self.normalized else None
+        return SmoothedObjective(problem, lam, weights / scale, offset, surrogate, entropy, sharp), scale
 
-        def penalty(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            """Its value, its slope in r / C, and r / C."""
-            radii = torch.hypot(z.abs().mul_(factor), offset)
-            cost, slope = surrogate.cost(radii).sum(1, keepdim=True), surrogate.cost_slope(radii)
-            if self.normalized:
-                bits, its_slope = entropy._value_and_slope(radii, (-1,))
-                cost, slope = bits.where(sharp, cost), its_slope.where(sharp, slope)
-            return cost, slope, radii
-
-        def objective(z: Tensor) -> tuple[Tensor, Tensor]:
-            residual, (cost, slope, radii) = problem.A(z) - problem.b, penalty(z)
-            gradient = problem.A.adjoint(residual).addcmul(slope.div_(radii).mul_(gain), z)
-            return (energy(residual) / 2).addcmul_(lam, cost), gradient
-
-        ahead = z.lerp(last, -_MOMENTUM)
-        start = torch.where(objective(ahead)[0] < objective(z)[0], ahead, z)
-        _, slope, radii = penalty(start)
-        curvatures = slope.abs().clamp_min(_LEAST_SLOPE) / radii * lam.clamp_min(_LEAST_LAM) * factor * factor
-        P = preconditioner(problem, curvatures.masked_fill(problem.unit == 0, 1))
+    def _outer_step(
+        self, objective: SmoothedObjective, z: Tensor, last: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor, int]:
+        """The next z, the figures (B, 6) that the history and the stopping test need, and the inner iterations."""
+        problem, lam, factor = objective.problem, objective.lam, objective.factor
+        starts = torch.stack([z.lerp(last, -_MOMENTUM), z])
+        ahead, here = objective(starts)[0]
+        start = torch.where(ahead < here, starts[0], z)
+        P = preconditioner(problem, objective.curvatures(start))
         steps = self.inner_max_iter or (_STEPS_FACTORED if problem.factored else _STEPS_MATRIX_FREE)
         new, value, newton, inner = minimise(objective, start, P, steps, self.inner_tol * lam.sqrt())
         change, remaining = (energy(step * factor).sqrt() for step in (new - z, newton))
