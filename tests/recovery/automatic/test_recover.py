@@ -99,6 +99,12 @@ def test_a_sparse_x_in_noise_gets_the_least_squares_fit_on_its_support(engine, f
         torch.testing.assert_close(found[found != 0], torch.linalg.lstsq(matrix[:, found != 0], side).solution)
 
 
+def test_a_tall_problem_with_its_terms_first_keeps_exact_zeros():
+    A = torch.randn(1000, 30, dtype=torch.float64)
+    b = A[:, 1] - A[:, 2] + 0.05 * torch.randn(1000)
+    assert te.recover(A, b).x.nonzero()[:, 0].tolist() == [1, 2]
+
+
 def test_failed_searches_are_flagged():
     A, b, x = make_problem(k=24, batch=8, dynamic_range=0)
     with pytest.warns(te.RecoveryWarning, match="more measurements"):

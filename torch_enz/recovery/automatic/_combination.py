@@ -42,6 +42,7 @@ def combine(
     scores = -_SHARPNESS * floored(predicted).log()
     scores[0] -= _SURENESS * floored(sparse.relative_error(problem)).log() * credible
     finite[0] &= admissible
+    finite[2] &= ~(finite[0] & fit.clear)  # only its pattern was in doubt, of which the elastic net knows nothing
     fractions = weights = scores.where(finite, torch.finfo(scores.dtype).min).softmax(0)
     for _ in range(_STEPS):
         fractions = weights * floored(problem.squared_norm(z - (fractions * z).sum(0)) + variances / 4).rsqrt()
@@ -49,7 +50,7 @@ def combine(
 
     median = (fractions * z).sum(0)
     errors = variances + problem.squared_norm(z - median)
-    mixed = Estimate(median, *((fractions * part).sum(0) for part in (errors, noises)), predicted.amin(0))
+    mixed = Estimate(median, (fractions * errors).sum(0), (fractions * noises).sum(0), predicted.amin(0))
     no_worse = (errors[0] < mixed.variance) & (mixed.relative_error(problem) < UNTRUSTED) & credible
     stands = (no_worse | ((2 * fractions[0] > 1) & fit.complete)) & admissible
     return Estimate._make(own.where(stands, other) for own, other in zip(sparse, mixed)), stands
