@@ -12,6 +12,7 @@ from real_problems import patches
 from scipy.sparse.linalg import LinearOperator
 from sklearn.decomposition import sparse_encode
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV, lasso_path, orthogonal_mp
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_enz as te
 from torch_enz.analysis import make_problem
@@ -172,12 +173,12 @@ def speed(args):
 
 
 def host_synchronisations(function):
-    """The calls that turn a tensor into Python values, or whose result has a shape that depends on values."""
-    names, calls = {"item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__"}, []
+    """The operations that turn a tensor into a number, or whose result has a shape that depends on values."""
+    names, calls = {"item", "is_nonzero", "_local_scalar_dense", "nonzero"}, []
 
-    class Counting(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            calls.append(getattr(func, "__name__", "") in names)
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            calls.append(func.overloadpacket.__name__ in names)
             return func(*args, **(kwargs or {}))
 
     with Counting():
@@ -186,18 +187,20 @@ def host_synchronisations(function):
 
 
 def algorithm_1(args):
-    problem = ensemble(1 if args.quick else 50)
-    A, b = (part[:: 1 if args.quick else 3].to(args.device) for part in problem[:2])
-    lone = list(zip(A[::5], b[::5]))
+    problem = A, b, _ = ensemble(1 if args.quick else 50)
+    A, b = (part[:: 1 if args.quick else 3].to(args.device) for part in (A, b))
     with package_at(PLAIN_LBFGS) as before:
         solvers = {"plain L-BFGS": before.ENZRecovery(), "ENZRecovery": te.ENZRecovery()}
-        header("", "success", "ms alone", "ms a problem in a batch", "synchronisations alone", f"for {len(b)}")
+        alone = [
+            race({name: partial(solve, *one) for name, solve in solvers.items()}, 1) for one in zip(A[::5], b[::5])
+        ]
+        header("", "success", "ms alone", "ms a problem in a batch")
         for name, solve in solvers.items():
-            success = (errors_of(solve, problem, args.device) <= 0.05).mean()
-            runs = {"alone": lambda s=solve: [s(*one) for one in lone], "batch": partial(solve, A, b)}
-            seconds, counts = race(runs, 1), [host_synchronisations(function) for function in runs.values()]
-            times = (f"{1e3 * seconds[key] / count:.0f}" for key, count in (("alone", len(lone)), ("batch", len(b))))
-            row(name, f"{success:.3f}", *times, counts[0] // len(lone), counts[1])
+            errors, seconds = timed(partial(errors_of, solve, problem, args.device))
+            times = np.mean([seconds[name] for seconds in alone]), seconds / len(errors)
+            row(name, f"{(errors <= 0.05).mean():.3f}", *(f"{1e3 * seconds:.0f}" for seconds in times))
+    counts = [host_synchronisations(partial(te.ENZRecovery(), *one)) for one in [*zip(A[::5], b[::5]), (A, b)]]
+    print(f"\nHost synchronisations: {np.mean(counts[:-1]):.0f} for one problem, and {counts[-1]} for {len(b)}")
 
 
 def coding(args):

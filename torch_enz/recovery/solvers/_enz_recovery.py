@@ -36,7 +36,7 @@ _FAINT_SMOOTHING = 0.1  # n·√ε over C: below it the smoothed zeros weigh too
 _MOMENTUM = 0.5  # of the last outer step, tried as a start: entries near the threshold drift for many steps
 _SMALL = 2**16  # entries, up to which an operator is formed as a matrix: its factor then costs less than a few calls
 # A matrix's preconditioner is exact at the start, and a new one is worth more than further steps with the old one.
-_STEPS_FACTORED, _STEPS_MATRIX_FREE = 6, 80
+_STEPS_FACTORED, _STEPS_MATRIX_FREE = 8, 80
 
 
 class ENZRecovery(Solver):
@@ -57,7 +57,7 @@ class ENZRecovery(Solver):
         tol, inner_tol: τ_out on the relative change of x, and τ_in on the largest entry of the preconditioned
             gradient of the objective / λ.
         max_iter, inner_max_iter: The budgets of outer steps, and of L-BFGS iterations in each. The second is by
-            default 6 for a matrix, and 80 for a large operator, which has only a diagonal preconditioner.
+            default 8 for a matrix, and 80 for a large operator, which has only a diagonal preconditioner.
         x0: The start; it may also be given to the call.
         callback: Gets each :class:`OuterStep` and the current x. Returning ``True`` stops that problem.
         progress: Show a progress bar.

@@ -85,17 +85,19 @@ def _sampled_precisions(problem: Problem, z: Tensor) -> Tensor:
 
     On coherent columns that fit does not converge and would flatter the support, so the worst is assumed.
     """
-    coherence, zeros = torch.zeros_like(problem.size), torch.zeros_like(z)
+    coherences, zeros = [], torch.zeros_like(z)
     for place in z.abs().topk(min(_SAMPLED, z.shape[1])).indices.split(1, dim=1):
         overlaps = problem.A.adjoint(problem.A(zeros.scatter(1, place, 1))).abs()
         overlaps /= floored(overlaps.gather(1, place))
-        coherence = coherence.maximum(_apart_from_copies(overlaps).amax(1, keepdim=True))
+        coherences.append(_apart_from_copies(overlaps).amax(1, keepdim=True))
     draws = min(_SAMPLED, math.ceil(_SAMPLED**5 / problem.rows))  # many rows average as well as many probes
     probes, zeros = random_signs((draws, 1, problem.rows), z, seed=0), zeros.expand(draws, -1, -1)
     eps = torch.finfo(z.dtype).eps
     fit = solve_ridge(problem.A, probes, torch.full_like(problem.unit, eps).where(z != 0, eps**-2), zeros, zeros)[0]
     alone = (count_of(z).clamp_min(1) / trace_estimate(fit, fit)).clamp_max(1)
-    return torch.stack([alone, (alone * (1 - coherence.square())).masked_fill(coherence > _CLOSE, eps)])
+    coherence = torch.stack(coherences)
+    contested = alone * (1 - coherence.square().mean(0))
+    return torch.stack([alone, contested.masked_fill(coherence.amax(0) > _CLOSE, eps)])
 
 
 def _apart_from_copies(coherence: Tensor) -> Tensor:
