@@ -6,8 +6,8 @@ sᵢ and lies tᵢ of those from zero, and T = 2·log n is the t² that chance r
   about 2Φ(−tᵢ/2), at a cost of twice the entry's energy. Under a kernel, this is the Cramér–Rao bound on a position.
 - Entries that were missed: Σ sᵢ²·T·min(1, T/tᵢ²). Entries just above the threshold suggest as many just below it.
 
-A fit is beyond doubt if what another estimate could save of the last two is less than the noise would cost on
-orthogonal columns; unless its support has a pattern, from which a prior could learn.
+A fit is beyond doubt if what another estimate could save of the last two is less than the first; unless its support
+has a pattern, from which a prior could learn.
 """
 
 import math
@@ -56,10 +56,12 @@ def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = No
         count > 0, problem.total_variance(torch.ones_like(power) / m)
     )
     estimate = Estimate(z, variance, noise, predicted)
-    room = problem.total_variance(noise * support) - _RECOVERABLE * from_missed
-    complete, clear = room > 0, room > from_places
+    orthogonal, recoverable = problem.total_variance(noise * support), _RECOVERABLE * from_missed
+    complete, clear = recoverable < orthogonal, recoverable + from_places < orthogonal
+    # Scarce measurements inflate the noise by up to 2. More than that comes of alike columns, and excuses nothing.
+    nearly_clear = recoverable + from_places < from_noise.minimum(2 * orthogonal)
     random, trusted = _pattern(support) < _PATTERN, estimate.relative_error(problem) < UNTRUSTED
-    return SparseFit(estimate, complete, clear, random, ~(clear & random & trusted))
+    return SparseFit(estimate, complete, clear, random, ~(nearly_clear & random & trusted))
 
 
 def exact_precisions(problem: Problem, z: Tensor) -> Tensor:
