@@ -187,20 +187,29 @@ def host_synchronisations(function):
 
 
 def algorithm_1(args):
-    problem = A, b, _ = ensemble(1 if args.quick else 50)
-    A, b = (part[:: 1 if args.quick else 3].to(args.device) for part in (A, b))
     with package_at(PLAIN_LBFGS) as before:
-        solvers = {"plain L-BFGS": before.ENZRecovery(), "ENZRecovery": te.ENZRecovery()}
-        alone = [
-            race({name: partial(solve, *one) for name, solve in solvers.items()}, 1) for one in zip(A[::5], b[::5])
-        ]
-        header("", "success", "ms alone", "ms a problem in a batch")
-        for name, solve in solvers.items():
-            errors, seconds = timed(partial(errors_of, solve, problem, args.device))
-            times = np.mean([seconds[name] for seconds in alone]), seconds / len(errors)
-            row(name, f"{(errors <= 0.05).mean():.3f}", *(f"{1e3 * seconds:.0f}" for seconds in times))
-    counts = [host_synchronisations(partial(te.ENZRecovery(), *one)) for one in [*zip(A[::5], b[::5]), (A, b)]]
-    print(f"\nHost synchronisations: {np.mean(counts[:-1]):.0f} for one problem, and {counts[-1]} for {len(b)}")
+        header("", "success")
+        for name, package in {"plain L-BFGS": before, "ENZRecovery": te}.items():
+            errors = errors_of(package.ENZRecovery(), ensemble(1 if args.quick else 50), args.device)
+            row(name, f"{(errors <= 0.05).mean():.3f}")
+
+
+def algorithm_1_cost(args):
+    """The plain solver takes a batch one by one, so its time alone is also its time in a batch."""
+    A, b, _ = (part[:: 1 if args.quick else 3].to(args.device) for part in ensemble(1 if args.quick else 50))
+    solve, lone = te.ENZRecovery(), list(zip(A[::10], b[::10]))
+    with package_at(PLAIN_LBFGS) as before:
+        runs = {
+            "plain L-BFGS": lambda: [before.ENZRecovery()(*one) for one in lone],
+            "alone": lambda: [solve(*one) for one in lone],
+            "in a batch": partial(solve, A, b),
+        }
+        seconds = race(runs, 1)
+    header("", "ms a problem")
+    for name, count in zip(runs, (len(lone), len(lone), len(b))):
+        row(name, f"{1e3 * seconds[name] / count:.0f}")
+    one, all_of_them = (host_synchronisations(runs[name]) for name in ("alone", "in a batch"))
+    print(f"\nHost synchronisations: {one / len(lone):.0f} for one problem, and {all_of_them} for {len(b)}")
 
 
 def coding(args):
@@ -345,5 +354,6 @@ def trust(args):
 warnings.simplefilter("ignore")  # hard problems make every solver warn; the errors say more
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
-    parts |= {"algorithm-1": algorithm_1, "coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
+    parts |= {"algorithm-1": algorithm_1, "algorithm-1-cost": algorithm_1_cost}
+    parts |= {"coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
     run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})
