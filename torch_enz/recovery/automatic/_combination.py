@@ -38,11 +38,11 @@ def combine(
     z, variances, noises, predicted = (torch.stack(parts) for parts in zip(sparse, shrunk, convex))
     finite = (problem.squared_norm(z) + variances + noises + predicted).isfinite()
     z, variances, noises = (part.where(finite, 0) for part in (z, variances, noises))
-    predicted[2] *= _CONVEX_DISCOUNT
+    # Of a clear fit only the pattern was in doubt, and the elastic net knows nothing of patterns.
+    predicted[2] *= torch.where(fit.clear & admissible, 1, _CONVEX_DISCOUNT)
     scores = -_SHARPNESS * floored(predicted).log()
     scores[0] -= _SURENESS * floored(sparse.relative_error(problem)).log() * credible
     finite[0] &= admissible
-    finite[2] &= ~(finite[0] & fit.clear)  # only its pattern was in doubt, of which the elastic net knows nothing
     fractions = weights = scores.where(finite, torch.finfo(scores.dtype).min).softmax(0)
     for _ in range(_STEPS):
         fractions = weights * floored(problem.squared_norm(z - (fractions * z).sum(0)) + variances / 4).rsqrt()

@@ -43,7 +43,7 @@ def posterior_mean(
     """``noise`` is σ², if known."""
     run, neighbours = _Run(problem, convex, noise, nonnegative), None
     for step in range(STEPS):
-        if clustered and step == _WARM_UP:
+        if clustered and step == (_WARM_UP // 2 if nonnegative else _WARM_UP):  # a known sign settles it sooner
             neighbours = Neighbours(torch.stack([last.scale_score for last in run.last]).mean(0), problem.unit)
         sites, posterior = run.sites, run.step(neighbours, clustered)
     means, variances = (torch.stack([moments[i] for moments in run.last]) for i in (0, 1))
