@@ -18,9 +18,11 @@ def report(inputs: Inputs, found: Solution) -> RecoveryResult:
     reasons = [REASONS[code].format(error=error) for code, error in outcomes]
     failed = sorted(pair for pair in outcomes if pair[0] not in (Status.CONVERGED, Status.ZERO, Status.STOPPED))
     if failed:  # each reason once, with its largest error
-        count = f"{len(failed)} of {len(outcomes)} problems: " * (len(outcomes) > 1) + "at worst, " * (len(failed) > 1)
-        worst = (REASONS[code].format(error=error) for code, error in dict(failed).items())
-        warnings.warn(count + "; ".join(worst), RecoveryWarning, stacklevel=3)
+        count = f"{len(failed)} of {len(outcomes)} problems: " if len(outcomes) > 1 else ""
+        texts = {code: REASONS[code].format(error=error) for code, error in failed}
+        if Status.UNCERTAIN in texts and len(failed) > 1:
+            texts[Status.UNCERTAIN] = f"at worst, {texts[Status.UNCERTAIN]}"
+        warnings.warn(count + "; ".join(texts.values()), RecoveryWarning, stacklevel=3)
     residual = inputs.A(found.z) - inputs.b if outcomes else inputs.b
     batch = (len(outcomes),) if len(inputs.x_shape) > 1 else ()
     return RecoveryResult(
