@@ -60,7 +60,8 @@ def _search(
         index = working[(len(working) - _BLOCK) // 2 :][:_BLOCK]
         block, fit = searched(index)
         noise = block.squared_residual(fit) * block.size**2 / block.rows
-        trial = torch.zeros_like(z).index_copy(1, index, (fit * block.size).to(z.dtype))
+        inner = slice(_BLOCK // 4, -_BLOCK // 4)  # an edge may cut a spike in two, and is no evidence against sparsity
+        trial = torch.zeros_like(z).index_copy(1, index[inner], (fit * block.size)[:, inner].to(z.dtype))
         if not assess(problem, trial, noise.to(problem.size.dtype)).complete:
             return None
     precisions = torch.zeros_like(problem.unit).repeat(2, 1, 1)
