@@ -27,6 +27,7 @@ CALLS = {
     "`recover`, matrix-free": lambda A, b, _: te.recover((A.matmul, A.T.matmul), b, engine="matrix-free").x,
     "`recover`, a shrunk x": lambda A, b, _: te.recover(A, (A / torch.arange(1.0, 257).to(b)).sum(1)).x,
     "`recover`, with outliers": lambda A, b, _: te.recover(A, b, outliers=True).x,
+    "`recover`, with groups": lambda A, b, _: te.recover(A, b, groups=[i // 2 for i in range(256)], unpenalized=0).x,
     "`ReweightedShrinkage`": lambda A, b, _: te.ReweightedShrinkage(ENTROPY, 1e-3 * b.norm() ** 2)(A, b).x,
     "`denoise`": lambda A, b, image: te.denoise(image, channel_axis=0),
     '`denoise`, `"nonlocal"`': lambda A, b, image: te.denoise(image, method="nonlocal", channel_axis=0),

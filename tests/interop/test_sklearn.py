@@ -26,6 +26,13 @@ def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([ENZRegressor(kind="sparse"), ENZRegressor(joint=True, unpenalized=[0])])
+def test_scikit_learns_own_checks_with_options(estimator, check):
+    check(estimator)
+
+
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_matrix, scipy.sparse.csr_array])
 def test_is_least_squares_on_the_true_support(form):
     model = ENZRegressor().fit(form(X), Y)

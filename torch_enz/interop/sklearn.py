@@ -6,86 +6,126 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
 
+from .._checks import check_choice
 from .._extras import require
-from .._inverse._warning import RecoveryWarning
-from ..operators import Operator, compose
-from ..operators._base import Diagonal
+from .._numerics import plain_arithmetic
 from ..recovery.automatic._measurements import measurement_weights
 from ..recovery.automatic._outliers import without_outliers
-from ..recovery.automatic._recover import recover
-from ..recovery.core._inputs import read_inputs
-from ..recovery.core._result import RecoveryResult
+from ..recovery.automatic._search import KINDS, Search
+from ..recovery.automatic._structure import Structure, column_mask, group_labels, read_structure
+from ..recovery.automatic.regression._diagnosis import complaints
+from ..recovery.automatic.regression._regress import regress
+from ..recovery.core._inputs import Inputs, read_inputs
+from ._standardize import standardized
 
 require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["ENZRegressor"]
 
 
-class _WithoutMean(Operator):
-    """Weigh m samples by the ``roots`` of their weights, and keep the m − 1 coordinates orthogonal to the constants.
+class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimator):
+    """Sparse linear regression, y ≈ X·coef_ + intercept_, with nothing to tune.
 
-    It is a Householder reflection. Subtracting the mean would leave m rows of rank m − 1, and the noise estimate would
-    count one too many.
-    """
+    Features are standardised inside, so predictions do not depend on their units. Where a few features clearly explain
+    y, the model is the least-squares fit on those. Otherwise it is a cross-validated average of ridge regressions,
+    reweighted from the plain one towards a sparse one. ``get_support`` and ``transform`` keep the features that have a
+    nonzero coefficient for any target; a shrunk model keeps them all, so ask for ``kind="sparse"`` to select.
 
-    def __init__(self, roots: Tensor) -> None:
-        self.shape, self.roots, self.constant = (len(roots) - 1, len(roots)), roots, roots / roots.norm()
-
-    def forward(self, x: Tensor) -> Tensor:
-        x, u = x * self.roots, self.constant
-        return x[..., 1:] - u[1:] * ((x * u).sum(-1, keepdim=True) + x[..., :1]) / (1 + u[0])
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        u = self.constant
-        share = (y * u[1:]).sum(-1, keepdim=True)
-        return torch.cat([-share, y - u[1:] * share / (1 + u[0])], -1) * self.roots
-
-
-class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Sparse linear regression, y ≈ X·coef_ + intercept_, with nothing to tune. Features need no scaling.
+    A ``ConvergenceWarning`` is issued if the model predicts no better than the mean, if the residuals are
+    autocorrelated enough to mislead it, if a selection is unreliable, or if ``noise_norm`` cannot be met.
 
     Args:
         fit_intercept: Fit an intercept, which is not penalised.
-        noise_norm, nonnegative, outliers, kind: As in :func:`torch_enz.recover`. For feature selection, ask for
-            ``kind="sparse"``; by default many weak features may get small coefficients, which predicts better.
+        groups: A label for each feature. Features with one label, such as the one-hot columns of a factor, are zero or
+            not together.
+        joint: All the targets use the same features.
+        unpenalized: Features that are always in the model, by index, by boolean mask, or by name for a DataFrame.
+        noise_norm: Require the norm of the weighted residuals to be at most this: a number, or one for each target.
+        nonnegative: Keep the coefficients ≥ 0, apart from the intercept and the ``unpenalized`` ones.
+        outliers: Find a few grossly wrong entries of y, and leave them out.
+        kind: ``"auto"`` aims at the best predictions, and ``"sparse"`` asks for exact zeros in any case.
 
     Attributes:
-        coef_: (features,), or (targets, features). Each target has its own support.
+        coef_: (features,), or (targets, features), in the units of X and y.
         intercept_: A number, or (targets,).
-        converged_: False, with a ``ConvergenceWarning``, where the coefficients are not to be trusted.
+        converged_: False if the fit drew a warning; or one such value for each target.
         kind_: ``"sparse"`` or ``"shrunk"``, or one for each target.
         outliers_: Which entries of y were left out as gross errors, in the shape of y.
 
     Example:
         >>> X, y, coef = (t.numpy() for t in te.analysis.make_problem(k=4, noise=0.0))
         >>> model = ENZRegressor().fit(X, y + 7)
-        >>> int((model.coef_ != 0).sum()), round(float(model.intercept_), 6)
-        (4, 7.0)
+        >>> model.transform(X).shape, round(float(model.intercept_), 6)
+        ((64, 4), 7.0)
     """
 
     def __init__(
         self,
         *,
         fit_intercept: bool = True,
+        groups: Any = None,
+        joint: bool = False,
+        unpenalized: Any = None,
         noise_norm: float | None = None,
         nonnegative: bool = False,
         outliers: bool = False,
         kind: str = "auto",
     ) -> None:
         self.fit_intercept = fit_intercept
+        self.groups = groups
+        self.joint = joint
+        self.unpenalized = unpenalized
         self.noise_norm = noise_norm
         self.nonnegative = nonnegative
         self.outliers = outliers
         self.kind = kind
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ENZRegressor":
-        """A sample of weight w has 1/w of the noise variance, and acts as w copies of it do. Masked y are left out."""
+        """Fit the model.
+
+        Args:
+            X: (samples, features): an array, a DataFrame or a sparse matrix.
+            y: (samples,) or (samples, targets). Masked entries are left out.
+            sample_weight: A sample of weight w has 1/w of the noise variance, and acts as w copies of it do.
+
+        Returns:
+            This estimator.
+        """
+        check_choice("kind", self.kind, KINDS)
+        X, y, weights = self._validated(X, y, sample_weight)
+        table = standardized(X, y.reshape(len(y), -1).T, weights, self.fit_intercept)
+        with plain_arithmetic():
+            inputs = read_inputs(table.design, table.targets, real=True)._replace(
+                weights=torch.from_numpy(weights).sqrt()
+            )
+            structure = self._structure(inputs)
+            allowed = None if self.noise_norm is None else inputs.per_problem("noise_norm", self.noise_norm)
+            inputs, wrong = without_outliers(inputs, structure, "auto") if self.outliers else (inputs, None)
+            merged = measurement_weights(inputs, keep_norm=True)[0]
+            search = Search(allowed is not None, self.nonnegative, self.kind == "sparse")
+            found = regress(inputs._replace(weights=merged), structure, search, allowed)
+            reasons = complaints(inputs, found, search.only_sparse)
+        assert found.alpha is not None
+        coef, intercept = (part.astype(X.dtype) for part in table.in_original_units(found.z.numpy()))
+        each = 0 if y.ndim == 1 else slice(None)
+        self.coef_, self.intercept_ = coef[each], intercept[each]
+        self.converged_ = np.array([not own for own in reasons])[each]
+        self.kind_ = np.where(found.alpha[:, 0].numpy() > 0, "shrunk", "sparse")[each]
+        self.outliers_ = np.zeros(y.shape, bool) if wrong is None else wrong.numpy().T.reshape(y.shape)
+        if any(reasons):
+            message = " ".join(dict.fromkeys(reason for own in reasons for reason in own))
+            failed = f"For targets {np.flatnonzero(~self.converged_).tolist()}: " if len(reasons) > 1 else ""
+            warnings.warn(failed + message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """X, y, and the weight of each sample for each target, (targets, samples)."""
         if np.ma.is_masked(X):
             raise ValueError("X has masked entries: fill them in, or mask their samples in y")
         y, masked = (y.filled(0), y.mask) if np.ma.is_masked(y) else (y, False)
@@ -100,60 +140,32 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             y_numeric=True,
             ensure_min_samples=least,
         )
-        y = np.array(y.toarray() if scipy.sparse.issparse(y) else y, dtype=X.dtype)
-        targets = y.reshape(len(y), -1).T
+        y = np.array(y.toarray() if scipy.sparse.issparse(y) else y, dtype=float)
         weights = _check_weights(sample_weight, len(y)) * ~np.broadcast_to(masked, y.shape).reshape(len(y), -1).T
         if (counts := np.count_nonzero(weights, axis=1)).min() < least:
             raise ValueError(f"{least} samples must be unmasked and have a weight above zero, got {counts.min()}")
-        roots, wrong = self._sift(X, targets, np.sqrt(weights).astype(X.dtype))
-        noise_norms = np.broadcast_to(np.array(self.noise_norm), len(targets))
+        return X, y, weights
 
-        coef, intercept = np.zeros((len(targets), X.shape[1]), X.dtype), np.zeros(len(targets), X.dtype)
-        converged, kinds, reasons = np.zeros(len(targets), bool), np.empty(len(targets), "U6"), list[str]()
-        patterns, groups = np.unique(roots, axis=0, return_inverse=True)
-        for group, pattern in enumerate(patterns):
-            rows, which = np.flatnonzero(pattern), groups.ravel() == group
-            noise_norm = None if self.noise_norm is None else noise_norms[which]
-            result, intercept[which] = self._solve(X[rows], targets[which][:, rows], pattern[rows], noise_norm)
-            coef[which], converged[which], kinds[which] = result.x.numpy(), result.converged.numpy(), result.kind
-            reasons += [reason for reason, good in zip(result.reason, result.converged) if not good]
-        each = 0 if y.ndim == 1 else slice(None)
-        self.coef_, self.intercept_, self.converged_, self.kind_ = (
-            a[each] for a in (coef, intercept, converged, kinds)
-        )
-        self.outliers_ = wrong.T.reshape(y.shape)
-        if reasons:
-            warnings.warn("; ".join(dict.fromkeys(reasons)), ConvergenceWarning, stacklevel=2)
-        return self
+    def _structure(self, inputs: Inputs) -> Structure:
+        """The intercept is one more unpenalized column, the last."""
+        n, named = self.n_features_in_, self.unpenalized
+        if isinstance(named, str) or (np.iterable(named) and any(isinstance(name, str) for name in named)):
+            places = {name: place for place, name in enumerate(getattr(self, "feature_names_in_", ()))}
+            named = [named] if isinstance(named, str) else list(named)
+            if unknown := [name for name in named if name not in places]:
+                raise ValueError(f"unpenalized names {unknown}, but X is not a DataFrame with such columns")
+            named = [places[name] for name in named]
+        labels, free = group_labels(self.groups, n), column_mask(named, n)
+        if self.fit_intercept:
+            labels, free = np.append(labels, n), np.append(free, True)
+        return read_structure(inputs, labels, self.joint, free)
 
-    def _sift(self, X: Any, targets: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The roots of the weights without outliers and copies, and the outliers. Centring would mix both up."""
-        ones = np.ones((X.shape[0], 1), X.dtype)
-        design = scipy.sparse.hstack([X, ones]) if scipy.sparse.issparse(X) else np.hstack([X - X[0], ones])
-        inputs = read_inputs(design, targets - np.median(targets, 1, keepdims=True), real=True)
-        inputs, wrong = inputs._replace(weights=torch.from_numpy(roots)), torch.zeros_like(inputs.b, dtype=torch.bool)
-        if self.noise_norm is not None:  # checked here, for all the targets: they may be solved in groups
-            inputs.per_problem("noise_norm", self.noise_norm)
-        if self.outliers:
-            inputs, wrong = without_outliers(inputs, "auto")
-        merged = measurement_weights(inputs, keep_norm=True)[0]
-        return np.ones_like(roots) if merged is None else merged.numpy(), wrong.numpy()
-
-    def _solve(self, X: Any, targets: np.ndarray, roots: np.ndarray, noise_norm: Any) -> tuple[RecoveryResult, Any]:
-        weigh: Operator = Diagonal(torch.from_numpy(roots))
-        A, b = X, targets
-        if self.fit_intercept and len(roots) > 1:
-            weigh, A, b = _WithoutMean(torch.from_numpy(roots)), _varying(X), targets - targets[:, :1]
-        elif self.fit_intercept:  # all samples were copies of one
-            b = 0 * targets
-        A = compose(weigh, A) if scipy.sparse.issparse(A) else weigh(torch.tensor(A).T).T
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RecoveryWarning)
-            result = recover(A, weigh(torch.tensor(b)), noise_norm, nonnegative=self.nonnegative, kind=self.kind)
-        residuals = targets.T - X @ result.x.numpy().T
-        return result, np.average(residuals, axis=0, weights=roots**2) if self.fit_intercept else 0
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
 
     def predict(self, X: Any) -> np.ndarray:
+        """X·coef_ + intercept_ for X of shape (samples, features), as (samples,) or (samples, targets)."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
         return X @ self.coef_.T + self.intercept_
@@ -162,14 +174,6 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _varying(X: Any) -> Any:
-    """Constant features become exact zeros: their rounding error would otherwise be scaled up to a column."""
-    if not scipy.sparse.issparse(X):
-        return X - X[:1]
-    X = X.copy()  # max and min sort the indices in place
-    return X.multiply((X.max(axis=0) != X.min(axis=0)).toarray().reshape(1, -1))
 
 
 def _check_weights(sample_weight: Any, count: int) -> np.ndarray:

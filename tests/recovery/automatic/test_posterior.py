@@ -14,6 +14,7 @@ from torch_enz.recovery.automatic.gaussian._exact import Cavity, Sites, exact_po
 from torch_enz.recovery.automatic.gaussian._iterative_ridge import solve_ridge
 from torch_enz.recovery.automatic.gaussian._propagation import Damping, next_sites
 from torch_enz.recovery.automatic.gaussian._sampled import SampledPosterior
+from torch_enz.recovery.automatic.gaussian._tied import tied, tied_posterior
 from torch_enz.recovery.automatic.shrunk._elastic_net import elastic_net
 from torch_enz.recovery.automatic.shrunk._neighbours import Neighbours
 from torch_enz.recovery.automatic.shrunk._scale_mixture import ScaleMixture, tilted_moments
@@ -134,3 +135,18 @@ def test_neighbours_are_found_in_an_image_and_not_in_its_shuffle():
 def test_a_sign_prevails_only_if_the_other_has_no_proof(change, sign):
     z = change(torch.randn(1, 300))
     assert prevailing_sign(z, Cavity(z, torch.full_like(z, 0.01))) == sign
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_tied_sites_give_the_exact_posterior_and_keep_each_mean(dtype):
+    A, (size, unit) = torch.randn(8, 20, dtype=dtype), (torch.ones(3, n, dtype=torch.float64) for n in (1, 20))
+    problem = Problem(Dense(A), torch.randn(3, 8, dtype=dtype), unit, size, 8, 0 * size, True)
+    sites = Sites(torch.rand_like(unit), torch.randn(3, 20, dtype=dtype), torch.rand_like(size))
+    cavity = exact_posterior(problem, sites).cavity
+    shared = tied(sites, cavity)
+    means = (
+        (s.variances * cavity.mean + cavity.variance * s.centres) / (s.variances + cavity.variance)
+        for s in (sites, shared)
+    )
+    torch.testing.assert_close(*means)
+    torch.testing.assert_close(tied_posterior(problem, shared)[:5], exact_posterior(problem, shared)[:5])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution
 from ._search import Search
 from ._sparse_coding import TRIALS, SparseCoding
+from ._structure import Structure
+from .structured._search import GroupSearch
 
 Engine = Callable[[Problem, Tensor], Solution]
 ENGINES = ("auto", "dense", "matrix-free")
@@ -23,34 +26,45 @@ _ALONE = 2**25  # for the whole batch, up to which calls cost more than arithmet
 _AFFORDABLE, _ENTRIES, _SIDE = 2**31, 2**25, 640
 
 
+class Plan(NamedTuple):
+    engine: Engine  # solves a chunk
+    dense: bool  # whether it needs A as a matrix from the start
+
+
 def affordable(engine: str, m: int, n: int) -> bool:
     """Whether the dense engine may be used."""
     small = min(m, n) <= _SIDE and min(m, n) ** 2 * n <= _AFFORDABLE and m * n <= _ENTRIES
     return engine == "dense" or (engine == "auto" and small)
 
 
-def plan(search: Search, engine: str, A: Operator, batch: int) -> tuple[Engine, bool]:
-    """The function that solves a chunk, and whether it needs A as a matrix from the start."""
-    products = min(A.shape) ** 2 * A.shape[1]
+def plan(search: Search, structure: Structure, engine: str, A: Operator, batch: int) -> Plan:
+    if structure.labels is not None:
+        return either(GroupSearch(search, structure.labels, structure.joint).run, affordable(engine, *A.shape))
     if not affordable(engine, *A.shape):
-        return search.run, False
+        return either(search.run, dense=False)
     if search.only_sparse and A._batch is None and batch > TRIALS:
-        return partial(_dense, SparseCoding(search).run), True
-    if engine == "dense" or products <= _ALWAYS or products * batch <= _ALONE:
-        return partial(_dense, search.run), True
-    return partial(_dense_on_doubt, search), False
+        return either(SparseCoding(search).run, dense=True)
+    if engine == "dense" or cheap(*A.shape, batch):
+        return either(search.run, dense=True)
+    return Plan(partial(_dense_on_doubt, search), dense=False)
 
 
-def factored(problem: Problem, bound: Tensor) -> tuple[Problem, Tensor]:
-    """As the dense engine takes them."""
-    wide = widest(bound.device)
-    return problem.to(wide).compressed(), bound.to(wide)
+def cheap(m: int, n: int, batch: int) -> bool:
+    """Whether the dense engine is about as fast as the matrix-free one."""
+    products = min(m, n) ** 2 * n
+    return products <= _ALWAYS or products * batch <= _ALONE
+
+
+def either(solve: Engine, dense: bool) -> Plan:
+    """A method that works in both engines, in one of them."""
+    return Plan(partial(_dense, solve) if dense else solve, dense)
 
 
 def _dense(solve: Engine, problem: Problem, bound: Tensor) -> Solution:
-    problem, bound = factored(problem, bound)
+    wide = widest(bound.device)
+    problem = problem.to(wide).compressed()
     with without_autograd_records(own_code_only=True):
-        return solve(problem, bound)
+        return solve(problem, bound.to(wide))
 
 
 def _dense_on_doubt(search: Search, problem: Problem, bound: Tensor) -> Solution:

@@ -14,9 +14,12 @@ from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
 from ..core._problem import Problem
 from ..core._result import Solution
-from ._engines import affordable, factored
+from ._engines import affordable, either
 from ._measurements import measurement_weights
 from ._search import Search, rounding
+from ._structure import Structure
+from ._unpenalized import solve_with_unpenalized
+from .structured._search import GroupSearch
 
 _GROSS = 4.0  # standard deviations of the noise
 _ORDINARY = 0.68  # the quantile of the residuals that is one standard deviation, whatever the fit says of the noise
@@ -39,35 +42,44 @@ class _WithErrors(Operator):
         return _WithErrors(self.A._select(index))
 
 
-def without_outliers(inputs: Inputs, engine: str) -> tuple[Inputs, Tensor]:
+def without_outliers(inputs: Inputs, structure: Structure, engine: str) -> tuple[Inputs, Tensor]:
     """The inputs with the gross errors masked, and where those are, in the shape of the caller's b."""
     given = torch.ones_like(inputs.b.real) if inputs.weights is None else inputs.weights
     wrong = torch.zeros_like(given, dtype=torch.bool)
     for _ in range(_ROUNDS if len(given) else 0):
-        suspects = _standing_out(inputs, given, wrong, engine, with_errors=True)
+        suspects = _standing_out(inputs, structure, given, wrong, engine, with_errors=True)
         if not (suspects & ~wrong).any():
             break
-        wrong = _standing_out(inputs, given, suspects, engine, with_errors=False)
+        wrong = _standing_out(inputs, structure, given, suspects, engine, with_errors=False)
     return inputs._replace(weights=given * ~wrong), inputs.as_given(wrong[:, :: _parts(inputs)], inputs.b_shape)
 
 
-def _standing_out(inputs: Inputs, weights: Tensor, left_out: Tensor, engine: str, *, with_errors: bool) -> Tensor:
+def _standing_out(
+    inputs: Inputs, structure: Structure, weights: Tensor, left_out: Tensor, engine: str, *, with_errors: bool
+) -> Tensor:
     """The entries of b that are far from a sparse fit to those not ``left_out``."""
     m, n = inputs.A.shape
     columns = n + m * with_errors
     dense = affordable(engine, m, columns)
 
     def solve(problem: Problem, rows: Tensor) -> Solution:
+        labels, search = structure.labels, Search(bounded=False, nonnegative=False, only_sparse=True)
         if with_errors:
             unit = torch.cat([problem.unit, problem.size.expand(-1, problem.rows)], 1)
             problem = problem._replace(A=_WithErrors(problem.A), unit=unit)
-        task = problem, rounding(problem)
-        found = Search(bounded=False, nonnegative=False).fit(*(factored(*task) if dense else task))
-        return found._replace(z=found.z[:, :n])
+            if labels is not None:  # each error is a group of its own
+                sides = len(rows) if structure.joint else 1
+                own = n + torch.arange(sides * problem.rows, device=rows.device).view(sides, -1)
+                labels = torch.cat([labels.expand(sides, -1), own], 1)
+        fit = search.fit if labels is None else GroupSearch(search, labels, structure.joint).run
+        found = solve_with_unpenalized(either(fit, dense).engine, structure.unpenalized, problem, rounding(problem))
+        return found._replace(z=found.z[:, :n], ridge=None)
 
     measured = measurement_weights(inputs._replace(weights=weights * ~left_out), keep_norm=False)[0]
     depth = (min(m, columns) if dense else 1) * columns // n
-    found = solve_in_chunks(inputs._replace(weights=measured), solve, dense=dense, depth=depth)
+    found = solve_in_chunks(
+        inputs._replace(weights=measured), solve, dense=dense, depth=depth, together=structure.joint
+    )
     fit = inputs.A(found.z)
     least = torch.finfo(fit.dtype).eps ** 0.5 * norm(fit * weights) / m**0.5  # without noise, rounding is no error
     residuals = (fit - inputs.b).abs() * weights

@@ -3,21 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
-
 from ..._checks import check_choice
 from ..._numerics import plain_arithmetic
-from ...measures._magnitudes import floored
-from ..core._chunks import solve_in_chunks
 from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import read_inputs
-from ..core._problem import Problem
 from ..core._report import report
-from ..core._result import RecoveryResult, Solution, Status
-from ._engines import DEPTH, ENGINES, plan
-from ._measurements import measurement_weights
+from ..core._result import RecoveryResult, Status
+from ._engines import ENGINES, plan
+from ._measured import solve_measured
 from ._outliers import without_outliers
-from ._search import Search, rounding
+from ._search import KINDS, Search
+from ._structure import read_structure
 
 
 def recover(
@@ -25,6 +21,9 @@ def recover(
     b: Any,
     noise_norm: Any = None,
     *,
+    groups: Any = None,
+    joint: bool = False,
+    unpenalized: Any = None,
     nonnegative: bool = False,
     real: bool = False,
     outliers: bool = False,
@@ -36,14 +35,20 @@ def recover(
 
     The result's ``kind`` says which model the data chose. A ``"sparse"`` x has exact zeros, and is the least-squares
     fit on its support. A ``"shrunk"`` x is a weighted geometric median of that fit, an elastic net, and the posterior
-    mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi order α and scales s are learned.
+    mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi order α and scales s are learned. With ``groups``
+    or ``joint`` it is the posterior mean under a prior in which the entries of a group share one scale.
 
     Args:
         A: (m, n) or (B, m, n), real or complex; anything that :func:`operators.as_operator` takes; or a deepinv
             ``LinearPhysics``, for which b and x keep deepinv's shapes.
         b: (m,) or (B, m); or else (m, B), for an x of shape (n, B). Masked entries are left out.
         noise_norm: Require ‖Ax − b‖₂ ≤ ``noise_norm``, a number or one for each problem; 0 means noiseless.
-        nonnegative: Keep x real and ≥ 0.
+        groups: A label for each of the n columns, integers or strings. Columns with one label are zero or not
+            together. Groups may differ in size, and need not be adjacent.
+        joint: All the right-hand sides share one support. Each keeps its own scale and noise level.
+        unpenalized: Indices or a boolean mask of columns that are always fitted, such as covariates or a baseline.
+            They belong to no group, and may have either sign.
+        nonnegative: Keep x real and ≥ 0, apart from its ``unpenalized`` entries.
         real: Keep x real although A or b is complex.
         outliers: Find a few grossly wrong entries of b, and leave them out, also of ``noise_norm``.
         kind: ``"sparse"`` asks for exact zeros even where a shrunk x would be closer. For more than 16 signals
@@ -63,25 +68,21 @@ def recover(
         (True, 'sparse')
         >>> te.recover(A, A @ torch.arange(1.0, 513, dtype=A.dtype) ** -1).kind
         'shrunk'
+        >>> labels = torch.arange(512) // 8
+        >>> x = (labels < 5) * torch.randn(512, dtype=A.dtype)  # 40 nonzeros: too many, were they not in groups
+        >>> torch.allclose(te.recover(A, A @ x, groups=labels).x, x)
+        True
     """
     check_choice("engine", engine, ENGINES)
-    check_choice("kind", kind, ("auto", "sparse"))
+    check_choice("kind", kind, KINDS)
     with plain_arithmetic():
         inputs = read_inputs(A, b, real=real or nonnegative)
-        bounded = noise_norm is not None
-        allowed = inputs.per_problem("noise_norm", noise_norm) if bounded else inputs.b.real.new_zeros(len(inputs.b), 1)
-        inputs, wrong = without_outliers(inputs, engine) if outliers else (inputs, None)
-        weights, unexplainable = measurement_weights(inputs, keep_norm=bounded)
-        bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
-        search = Search(bounded, nonnegative, kind == "sparse")
-        method, dense = plan(search, engine, inputs.A, len(inputs.b))
-
-        def solve(problem: Problem, rows: Tensor) -> Solution:
-            return method(problem, (bounds[rows] / problem.size).maximum(rounding(problem)))
-
-        measured = inputs._replace(weights=weights)
-        found = solve_in_chunks(measured, solve, dense=dense, noise_norm=bounds, depth=DEPTH)
-        found.status.masked_fill_((unexplainable > allowed) & bounded, Status.INFEASIBLE)
+        structure = read_structure(inputs, groups, joint, unpenalized)
+        allowed = None if noise_norm is None else inputs.per_problem("noise_norm", noise_norm)
+        inputs, wrong = without_outliers(inputs, structure, engine) if outliers else (inputs, None)
+        search = Search(allowed is not None, nonnegative, kind == "sparse")
+        method = plan(search, structure, engine, inputs.A, len(inputs.b))
+        found, weights = solve_measured(inputs, structure, method, allowed)
         result = report(inputs, found)
     assert found.alpha is not None and found.noise_std is not None and found.error is not None
     kinds, shape = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()], result.lam.shape

@@ -22,6 +22,8 @@ from .sparse._error import SparseFit, assess
 from .sparse._matrix_free_search import matrix_free_search
 from .sparse._refit import Refit
 
+KINDS = ("auto", "sparse")
+GAUSSIAN = 2.0  # the Rényi order of a Gaussian prior, or of a ridge
 _LEEWAY = 1.0001  # of the bound, for rounding
 _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder on the way into the bound
 
@@ -29,6 +31,12 @@ _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder o
 def rounding(problem: Problem) -> Tensor:
     """The residual that the data's own precision leaves, and so the least bound."""
     return torch.full_like(problem.size, attainable(0, problem.b))
+
+
+def as_shrunk(problem: Problem, answer: Solution, which: Tensor, alpha: Tensor, ridge: Tensor) -> Solution:
+    """Mark some answers as shrunk, with the order of their prior and the ridge on z that gives their gradient."""
+    ridge = ridge * (problem.size / problem.unit).square()
+    return answer._replace(alpha=alpha.where(which, 0), ridge=ridge.where(which, 0))
 
 
 class Search(NamedTuple):
@@ -56,12 +64,19 @@ class Search(NamedTuple):
         answer, doubted = self.judged(problem, bound, found.z, found.iterations)
         return answer, doubted | (found.status != Status.CONVERGED)
 
+    def first_fit(self, problem: Problem, bound: Tensor) -> Solution:
+        """That fit as an answer, where the order of the columns means nothing. It is trusted only if it is clear."""
+        found = self.fit(problem, bound)
+        fit = assess(problem, found.z, found.lam)
+        answer = self.answer(problem, bound, fit.estimate, found.iterations)
+        return answer._replace(status=answer.status.masked_fill(~fit.clear, Status.UNCERTAIN))
+
     def judged(self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor) -> tuple[Solution, Tensor]:
         """A sparse fit z as an answer, and whether it is in doubt."""
         estimate, *_, doubted = assess(problem, z, self._noise(problem, bound, z))
         exact = DescriptionLength(problem, self.bounded).exact(problem.squared_residual(z), bound)
         doubted = (doubted & ~exact) | ~self._admissible(problem, bound, z)
-        return self._answer(problem, bound, estimate, iterations), doubted
+        return self.answer(problem, bound, estimate, iterations), doubted
 
     def _settle(self, problem: Problem, bound: Tensor, found: Solution) -> Solution:
         convex = elastic_net(problem, self.nonnegative)
@@ -75,13 +90,10 @@ class Search(NamedTuple):
         estimate, sparse = combine(problem, fit, shrunk.estimate, convex.estimate, admissible)
         if self.only_sparse:  # the others still tell how far off it is
             variance = estimate.variance + problem.squared_norm(fit.estimate.z - estimate.z)
-            return self._answer(problem, bound, fit.estimate._replace(variance=variance), iterations)
-        if self.bounded:
-            z = estimate.z.where(sparse, self._into(problem, estimate.z, shrunk.variances, bound))
-            estimate = estimate._replace(z=z, variance=estimate.variance + problem.squared_norm(z - estimate.z))
-        ridge = shrunk.ridge * (problem.size / problem.unit).square()
-        answer = self._answer(problem, bound, estimate, iterations)
-        return answer._replace(alpha=shrunk.alpha.masked_fill(sparse, 0), ridge=ridge.masked_fill(sparse, 0))
+            return self.answer(problem, bound, fit.estimate._replace(variance=variance), iterations)
+        estimate = self.within_bound(problem, bound, estimate, shrunk.variances, sparse)
+        answer = self.answer(problem, bound, estimate, iterations)
+        return as_shrunk(problem, answer, ~sparse, shrunk.alpha, shrunk.ridge)
 
     def _ranked_again(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet, mean: Tensor) -> SparseFit:
         """Each estimate ranks the columns anew. Among coherent ones, the mean under the independent prior does best."""
@@ -95,32 +107,42 @@ class Search(NamedTuple):
     def _by_blocks(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet) -> SparseFit:
         unclear = ~assess(problem, z, self._noise(problem, bound, z)).clear
         searched, precisions = block_search(problem, z, unclear, convex, bound, self.nonnegative)
-        feasible = self._feasible(problem, bound, searched)
+        feasible = self.feasible(problem, bound, searched)
         z = searched.where(feasible, z)
         return assess(problem, z, self._noise(problem, bound, z), precisions.where(feasible, torch.nan))
 
     def _known_noise(self, problem: Problem, bound: Tensor) -> Tensor | None:
         return bound.square() / problem.rows if self.bounded else None
 
-    def _answer(self, problem: Problem, bound: Tensor, estimate: Estimate, iterations: Tensor) -> Solution:
-        z, noise, error = estimate.z, estimate.noise, estimate.relative_error(problem)
+    def answer(
+        self, problem: Problem, bound: Tensor, estimate: Estimate, iterations: Tensor, error: Tensor | None = None
+    ) -> Solution:
+        """An estimate as a sparse answer. Its relative ``error`` is its own, unless that is given."""
+        z, noise, error = estimate.z, estimate.noise, estimate.relative_error(problem) if error is None else error
         status = torch.where(error < UNTRUSTED, Status.CONVERGED, Status.UNCERTAIN)
-        status = status.masked_fill(~self._feasible(problem, bound, z), Status.INFEASIBLE)
+        status = status.masked_fill(~self.feasible(problem, bound, z), Status.INFEASIBLE)
         alpha, ridge = torch.zeros_like(noise), torch.zeros_like(problem.unit)
-        return Solution(z, status, iterations, noise, (), alpha, ridge, noise.sqrt(), error)
+        return Solution(
+            z, status, iterations, noise, (), alpha, ridge, noise.sqrt(), error, estimate.prediction_error.sqrt()
+        )
 
     def _noise(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
         return DescriptionLength(problem, self.bounded).variance(problem.squared_residual(z), count_of(z), bound)
 
-    def _feasible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
+    def feasible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
         return (problem.squared_residual(z) <= (_LEEWAY * bound).square()) | (not self.bounded)
 
     def _admissible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
         few = DescriptionLength(problem, self.bounded).identifiable(problem.squared_residual(z), count_of(z), bound)
-        return few & self._feasible(problem, bound, z)
+        return few & self.feasible(problem, bound, z)
 
-    def _into(self, problem: Problem, z: Tensor, variances: Tensor, bound: Tensor) -> Tensor:
-        """Move an estimate into the bound, each entry as far as it is uncertain."""
+    def within_bound(
+        self, problem: Problem, bound: Tensor, estimate: Estimate, variances: Tensor, sparse: Tensor
+    ) -> Estimate:
+        """Move the estimates that are not ``sparse`` into the caller's bound, each entry as far as it is uncertain."""
+        if not self.bounded:
+            return estimate
         ease = (variances / floored(variances.amax(1, keepdim=True))).sqrt().nan_to_num(1).clamp_min(_STIFFEST)
         eased = problem._replace(A=Composition(problem.A, Diagonal(ease)))
-        return Refit(self.nonnegative).down_to(eased, z / ease, bound).z * ease
+        z = estimate.z.where(sparse, Refit(self.nonnegative).down_to(eased, estimate.z / ease, bound).z * ease)
+        return estimate._replace(z=z, variance=estimate.variance + problem.squared_norm(z - estimate.z))

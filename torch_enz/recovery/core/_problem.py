@@ -25,10 +25,16 @@ class Problem(NamedTuple):
     rows: int  # the number of measurements, which a compressed tall problem no longer shows
     leftover: Tensor  # (B, 1): the squared residual that compression has set aside
     factored: bool = False  # whether A is a matrix small enough to factorise, and not only to multiply with
+    masked: Tensor | None = None  # (B, 1): rows that are zero, where problems with different masks stay together
 
     def select(self, index: Tensor) -> "Problem":
         parts = {name: getattr(self, name)[index] for name in ("b", "unit", "size", "leftover")}
-        return self._replace(A=self.A._select(index), **parts)
+        masked = None if self.masked is None else self.masked[index]
+        return self._replace(A=self.A._select(index), masked=masked, **parts)
+
+    def measurements(self) -> Tensor:
+        """The rows that count in each problem, (B, 1)."""
+        return torch.full_like(self.size, self.rows) - (0 if self.masked is None else self.masked)
 
     def matrix(self) -> Tensor:
         return self.A._matrix(self.b)
@@ -85,12 +91,12 @@ class Problem(NamedTuple):
         return slopes.mul_(lam * self.unit)
 
 
-def with_unit_columns(A: Operator, like: Tensor, *, dense: bool) -> tuple[Operator, Tensor]:
-    """The rescaled operator, and the factor that each column got."""
+def with_unit_columns(A: Operator, like: Tensor, *, dense: bool, negligible: float = 0.0) -> tuple[Operator, Tensor]:
+    """The rescaled operator, and the factor that each column got. That is 0 for a norm up to ``negligible``."""
     if dense or isinstance(A, Dense):
         A = Dense(A._matrix(like))
     norms = A._column_norms(like)
-    factors = torch.where(norms > torch.finfo(norms.dtype).tiny, norms.reciprocal(), 0)
+    factors = torch.where(norms > max(negligible, torch.finfo(norms.dtype).tiny), norms.reciprocal(), 0)
     if isinstance(A, Dense):
         entries = A.entries * factors.unsqueeze(-2)
         # The far tails of a kernel add nothing, and their products are denormal, which is many times slower.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -62,11 +63,12 @@ class RecoveryResult:
         residual_norm: ‖Ax − b‖₂ without masked entries and outliers, () or (B,).
         history: For :class:`ENZRecovery`, a record of each outer step of each problem.
         kind: From :func:`recover`, ``"sparse"`` or ``"shrunk"``: a string, or a list of B.
-        alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,).
+        alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,). With
+            ``groups`` or ``joint`` a shrunk x has 2, since the entries of a group are Gaussian.
         outliers: With ``outliers=True``, which entries of b were left out as gross errors, in the shape of b.
         noise_std: From :func:`recover`, the estimated standard deviation of the noise in an entry of b, () or (B,).
         expected_error: From :func:`recover`, an estimate of ‖x − the true x‖₂ / ‖the true x‖₂ between 0 and 1, () or
-            (B,). From 1/3 on, ``converged`` is false.
+            (B,). From 1/3 on, ``converged`` is false. With ``joint``, all the problems get the error of x as a whole.
     """
 
     x: Tensor
@@ -95,6 +97,21 @@ class Solution(NamedTuple):
     ridge: Tensor | None = None  # (B, n), in the caller's units: the weights of the ridge that gives a shrunk x
     noise_std: Tensor | None = None
     error: Tensor | None = None  # the expected one, over ‖x‖
+    prediction_std: Tensor | None = None  # of a new measurement around Az
+
+    @classmethod
+    def zeros(cls, b: Tensor, n: int, status: Status) -> "Solution":
+        """Findings to fill in, for right-hand sides b (B, m)."""
+        z, counts = b.new_zeros(len(b), n), b.new_zeros(len(b), 1, dtype=torch.int64)
+        lam, alpha, noise_std, error, prediction_std = (b.real.new_zeros(len(b), 1) for _ in range(5))
+        return cls(
+            z, counts + status, counts, lam, (), alpha, torch.zeros_like(z.real), noise_std, error, prediction_std
+        )
+
+    def rescaled(self, unit: Tensor, size: Tensor) -> "Solution":
+        """For an x that is ``unit`` times z, and a b that is ``size`` times as large."""
+        noise, prediction = (None if part is None else part * size for part in (self.noise_std, self.prediction_std))
+        return self._replace(z=self.z * unit, lam=self.lam * size * size, noise_std=noise, prediction_std=prediction)
 
     def select(self, rows: Tensor) -> "Solution":
         return Solution._make(part[rows] if isinstance(part, Tensor) else part for part in self)

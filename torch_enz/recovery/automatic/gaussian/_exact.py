@@ -16,6 +16,7 @@ from ....measures._magnitudes import inner
 from ...core._problem import Problem
 from ...core._ridge import weighted_gram, whitened
 
+FINEST_NOISE = 1e-10  # of ‖b‖², which keeps the Cholesky factor finite
 _UNSEEN = 1e-20  # the precision of a zero column: its inverse is finite in float32
 _LEAST = 1e-3  # the misfit and the freedom are differences of sums, and mean nothing below this
 
@@ -56,7 +57,13 @@ def exact_posterior(problem: Problem, sites: Sites, shape: Tensor | None = None)
     white = whitened(covariance, torch.cat([matrix.expand(len(residual), -1, -1), residual], 2))
     products = torch.bmm(white[..., -1:].mH, white).squeeze(1).conj()
     gradient, explained = products[:, :-1], products[:, -1:].real
-    precision = (white.abs() if white.is_complex() else white).square_().sum(1)[:, :-1].clamp_min_(_UNSEEN)
+    precision = (white.abs() if white.is_complex() else white).square_().sum(1)[:, :-1]
+    return posterior_from(problem, sites, gradient, precision, explained)
+
+
+def posterior_from(problem: Problem, sites: Sites, gradient: Tensor, precision: Tensor, explained: Tensor) -> Posterior:
+    """From g, p, and ``explained`` = (b − Ac)ᴴC⁻¹(b − Ac)."""
+    (variances, centres, noise), precision = sites, precision.clamp_min_(_UNSEEN)
     cavity = Cavity(centres.addcdiv(gradient, precision), precision.reciprocal().sub_(variances).clamp_min_(noise))
     step, determined = variances * gradient, variances * precision
     misfit = (explained - inner(step, gradient)).addcdiv_(problem.leftover, noise)

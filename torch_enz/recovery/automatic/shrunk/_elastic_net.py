@@ -21,8 +21,8 @@ from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
 from ...core._proximal import descend, start_descent
 from .._estimate import Estimate
-from ..gaussian._exact import Sites, exact_posterior
-from ..gaussian._sampled import SampledPosterior
+from ..gaussian._exact import Sites
+from ..gaussian._solver import posterior_solver
 
 _CAUTIOUS, _LAST = 2.0, 0.7  # levels: one that few correlations with the noise reach, and one that half of them do
 _RIDGE = 0.5  # κ: a fraction of the ridge that a Gaussian prior would give, since the ℓ1 term shrinks too
@@ -73,9 +73,8 @@ def _assessed(problem: Problem, z: Tensor, ridge: Tensor) -> Estimate:
     m, eps = problem.rows, torch.finfo(ridge.dtype).eps
     squared_residual = problem.squared_residual(z).clamp_min(eps)
     variances = (squared_residual / m / floored(ridge)).clamp_max(1).where(z != 0, eps**2)
-    solve = exact_posterior if problem.factored else SampledPosterior(problem)
     sites = Sites(variances, z, squared_residual / m)
-    posterior = solve(problem, sites)
+    posterior = posterior_solver(problem)(problem, sites)
     noise = squared_residual / posterior.freedom
     variance = problem.total_variance(posterior.variances(sites)) * m / posterior.freedom
     return Estimate(z, variance, noise, noise * m / posterior.freedom)

@@ -16,7 +16,7 @@ from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
 from ._scale_mixture import Moments, ScaleMixture
 
-_CALLERS_UNITS = 2.0  # β₁ unless the data object, so that a column that A barely sees gets no large entry
+CALLERS_UNITS = 2.0  # β₁ unless the data object, so that a column that A barely sees gets no large entry
 _NEIGHBOURS_SAY = 0.85  # the largest β₄: at 1, neighbours can talk each other up without limit
 _HEAVIEST_TAIL = 12.0  # ω, for α = 0.15: beyond it the quadrature is too coarse
 _TAIL_STEP = 0.3  # in log ω, and 1 in log s: the sites need some steps to follow
@@ -39,7 +39,7 @@ class EmpiricalBayes:
         trends = trends - trends.mean(1, keepdim=True)
         self.covariates = torch.cat([torch.ones_like(unit)[..., None], trends, torch.zeros_like(unit)[..., None]], -1)
 
-        self.usual = unit.new_tensor([0, _CALLERS_UNITS, 0, 0, 0, 0])
+        self.usual = unit.new_tensor([0, CALLERS_UNITS, 0, 0, 0, 0])
         self.firmness = unit.new_tensor([0, 1, 1, 1, 1, 1])
         self.parameters = self.usual.repeat(len(unit), 1)
         self.parameters[:, 1:2] *= in_callers_units

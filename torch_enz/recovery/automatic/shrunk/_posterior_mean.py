@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ...core._problem import Problem
-from .._estimate import Estimate
-from ..gaussian._exact import Cavity, Posterior, Sites, exact_posterior
+from .._estimate import Estimate, posterior_estimate
+from ..gaussian._exact import FINEST_NOISE, Cavity, Posterior, Sites
 from ..gaussian._propagation import Damping, next_sites
-from ..gaussian._sampled import SampledPosterior
+from ..gaussian._solver import posterior_solver
 from ._elastic_net import ElasticNet
 from ._empirical_bayes import EmpiricalBayes
 from ._neighbours import Neighbours
@@ -26,7 +26,6 @@ STEPS, _AVERAGED = 26, 10  # on coherent columns the iterates wander among expla
 _WARM_UP = 5  # steps before neighbours are sought; later, the prior has broken clusters into spikes
 _DAMPING = Damping(kept=0.5, steepest=0.3)  # less oscillates on coherent columns
 _FASTEST_FALL = 0.3  # of σ² in a step, or the prior could not follow
-_FINEST_NOISE = 1e-10  # of ‖b‖², which keeps the Cholesky factor finite
 _SPARE_ROWS = 0.01  # this fraction, and at least one, is never fitted: small entries and noise look alike
 
 
@@ -48,10 +47,7 @@ def posterior_mean(
         sites, posterior = run.sites, run.step(neighbours, clustered)
     means, variances = (torch.stack([moments[i] for moments in run.last]) for i in (0, 1))
     variances, noise = means.var(0, correction=0) + variances.mean(0), run.sites.noise
-    predicted = noise * posterior.misfit * problem.rows / posterior.freedom.square()  # generalised cross-validation
-    # The two variances agree at an exact fixed point. Estimated cavities can make the first far too small.
-    variance = problem.total_variance(variances).maximum(problem.total_variance(posterior.variances(sites)))
-    estimate = Estimate(means.mean(0), variance, noise, predicted)
+    estimate = posterior_estimate(problem, means.mean(0), variances, noise, sites, posterior)
     return Shrunk(estimate, variances, run.bayes.alpha, torch.stack([*run.log_ridges]).mean(0).exp())
 
 
@@ -59,10 +55,10 @@ class _Run:
     def __init__(self, problem: Problem, convex: ElasticNet, noise: Tensor | None, nonnegative: bool) -> None:
         self.problem, self.known_noise, self.nonnegative = problem, noise, nonnegative
         self.bayes, start = EmpiricalBayes(problem, convex.in_callers_units), convex.start
-        self.solve = exact_posterior if problem.factored else SampledPosterior(problem)
+        self.solve = posterior_solver(problem)
         self.centre = torch.zeros_like(start)  # of the prior
         self.sign = torch.full_like(problem.size, nonnegative)
-        first = (problem.squared_residual(start) / problem.rows).clamp_min(_FINEST_NOISE / problem.rows)
+        first = (problem.squared_residual(start) / problem.rows).clamp_min(FINEST_NOISE / problem.rows)
         self.sites = Sites(start.abs().square() + first, self.centre, first)
         self.last: deque[Moments] = deque(maxlen=_AVERAGED)
         self.log_ridges: deque[Tensor] = deque(maxlen=_AVERAGED)
@@ -99,4 +95,4 @@ class _Run:
         rows, now = self.problem.rows, self.sites.noise
         spared = now * max(1, _SPARE_ROWS * rows) / freedom
         noise = noise + spared if self.known_noise is None else spared.maximum(self.known_noise)
-        return noise.clamp(_FASTEST_FALL * now, now / _FASTEST_FALL**2).clamp_min(_FINEST_NOISE / rows)
+        return noise.clamp(_FASTEST_FALL * now, now / _FASTEST_FALL**2).clamp_min(FINEST_NOISE / rows)

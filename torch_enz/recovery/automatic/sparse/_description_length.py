@@ -18,7 +18,7 @@ _ENTRY_COST = 1.5  # a thorough search finds columns that fit the noise, so each
 # Fractions of m. Among very many supports, some larger one fits any b at all; an exact fit is harder to come by.
 _MOST_NONZEROS, _MOST_IF_EXACT = 0.6, 0.8
 _EXACT = 1e-10  # of ‖b‖²
-_OUT_OF_BOUNDS = 1e12  # above every description length
+OUT_OF_BOUNDS = 1e12  # above every description length
 
 
 class DescriptionLength:
@@ -34,8 +34,7 @@ class DescriptionLength:
         self.most = self.n if self.m > self.n else max(1, int(_MOST_NONZEROS * self.m))
 
     def variance(self, squared_residual: Tensor, count: Tensor, bound: Tensor) -> Tensor:
-        """The noise variance that a fit implies. Fitting far inside the bound earns nothing."""
-        return torch.maximum(squared_residual / (self.m - count).clamp_min(1), bound.square() / (2 * self.m))
+        return noise_variance(squared_residual, self.m, count, bound)
 
     def length(self, squared_residual: Tensor, count: Tensor, gains: Tensor, bound: Tensor) -> Tensor:
         """For fits (B, F) of ``count`` nonzeros, each of which explains the energy in ``gains`` (B, F, ·)."""
@@ -43,10 +42,9 @@ class DescriptionLength:
         misfit = self.m * variance.log()
         values = (gains / (_SMALLEST_SIGNAL * variance[..., None])).log1p().sum(-1)
         values += count * (math.log(_SMALLEST_SIGNAL) + self.entry_cost)
-        log_supports = math.lgamma(self.n + 1) - (count + 1).lgamma() - (self.n - count + 1).lgamma()
-        length = self.parts * (misfit + values) + 2 * log_supports
+        length = self.parts * (misfit + values) + 2 * log_supports(self.n, count)
         if self.bounded:  # any fit within the bound beats those outside it, of which the closest is best
-            outside = _OUT_OF_BOUNDS * (1 + squared_residual.sqrt())
+            outside = OUT_OF_BOUNDS * (1 + squared_residual.sqrt())
             return torch.where(self.within(squared_residual, bound), length, outside)
         return length.masked_fill(~self.identifiable(squared_residual, count, bound), math.inf)
 
@@ -61,6 +59,21 @@ class DescriptionLength:
 
     def identifiable(self, squared_residual: Tensor, count: Tensor, bound: Tensor) -> Tensor:
         return (count <= self.most) | (self.exact(squared_residual, bound) & (count <= _MOST_IF_EXACT * self.m))
+
+
+def noise_variance(squared_residual: Tensor, rows: Tensor | int, count: Tensor, bound: Tensor) -> Tensor:
+    """The σ² that a fit with ``count`` nonzeros implies."""
+    return torch.maximum(squared_residual / (rows - count).clamp_min(1), least_noise(rows, bound))
+
+
+def least_noise(rows: Tensor | int, bound: Tensor) -> Tensor:
+    """Fitting far inside the bound earns nothing."""
+    return bound.square() / (2 * rows)
+
+
+def log_supports(n: int, count: Tensor) -> Tensor:
+    """log C(n, count)."""
+    return math.lgamma(n + 1) - (count + 1).lgamma() - (n - count + 1).lgamma()
 
 
 def count_of(z: Tensor) -> Tensor:

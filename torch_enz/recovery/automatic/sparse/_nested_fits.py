@@ -9,7 +9,7 @@ from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
 from ._description_length import DescriptionLength
 
-_DEPENDENT = 0.7  # a column that adds less than eps to this power repeats the earlier ones
+DEPENDENT = 0.7  # a column that adds less than eps to this power repeats the earlier ones
 
 
 def best_fit(
@@ -46,7 +46,7 @@ def _best_nested_fit(
     width = order.shape[1]
     triangle, projections, rest = factor[:, :width, :-1], factor[:, :width, -1], energy(factor[:, width:, -1])
     diagonal = triangle.diagonal(dim1=1, dim2=2)
-    unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** _DEPENDENT).cumsum(1) > 0
+    unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** DEPENDENT).cumsum(1) > 0
     diagonal.masked_fill_(unusable, 1)
     counts = torch.arange(order.shape[1] + 1, dtype=bound.dtype, device=bound.device)
     used = counts[1:] <= counts[:, None]  # (fit, column)

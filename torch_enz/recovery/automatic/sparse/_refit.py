@@ -26,8 +26,9 @@ class Refit:
     def __init__(self, nonnegative: bool) -> None:
         self.nonnegative = nonnegative
 
-    def on_support(self, problem: Problem, z: Tensor) -> Solution:
-        barrier = torch.zeros_like(problem.unit).masked_fill_(z == 0, math.inf)
+    def on_support(self, problem: Problem, z: Tensor, support: Tensor | None = None) -> Solution:
+        """Move the entries in ``support``, by default the nonzeros of z."""
+        barrier = torch.zeros_like(problem.unit).masked_fill_(z == 0 if support is None else ~support, math.inf)
         return iterate(self, problem, _State(start_descent(problem, z), barrier, 0 * problem.size), _STEPS, _PERIOD)
 
     def down_to(self, problem: Problem, z: Tensor, bound: Tensor) -> Solution:

@@ -1,0 +1,1 @@
+"""What `ENZRegressor` adds to `recover`: an estimate that is chosen for its predictions."""
