@@ -1,13 +1,15 @@
 """A regression is judged by its predictions, and chooses between a sparse fit and an average of ridges.
 
-The sparse fit is preferred if its entries stand clear of the noise, and the ridges if they do not. Either is overruled
-where the other predicts decisively better.
+The sparse fit keeps its exact zeros where the ridges agree with it, or where it predicts decisively better. With groups
+it also does where the posterior, which knows them, has already chosen it.
 """
+
+import math
 
 import torch
 from torch import Tensor
 
-from ....measures._magnitudes import floored, norm
+from ....measures._magnitudes import energy, floored, norm
 from ....operators._matrices import Dense
 from ...core._inputs import Inputs
 from ...core._iteration import attainable
@@ -20,7 +22,8 @@ from ._folds import FOLDS, split
 from ._reweighted_ridges import reweighted_ridges
 
 _LARGEST_SIDE = 2000  # of the matrices to diagonalise, which then take about half a minute in all
-_DECISIVE = 2.0  # a ratio of prediction errors that their own uncertainty does not explain
+_AGREEMENT = 0.1  # the distance between the two, over the norm of the sparse fit
+_DECISIVE = 2.0  # a ratio of prediction errors; it is squared for a fit in doubt, whose own estimate is hopeful
 
 
 def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tensor | None) -> Solution:
@@ -41,18 +44,29 @@ def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tenso
         method = either(search.first_fit, cheap(m, n, 1))
     found = solve_measured(inputs, structure, method, None)[0]
     assert found.alpha is not None and found.prediction_std is not None
-    clear = (found.status <= Status.ZERO) & (found.alpha == 0)
     matrix = inputs.A._matrix(inputs.b)
     labels = torch.arange(int((~free).sum()), device=free.device) if structure.labels is None else structure.labels
     inexact = (found.prediction_std > attainable(0, matrix) * norm(inputs.b)).nonzero()[:, :1]
     for targets in inexact.T if structure.joint and len(inexact) else inexact:
         rows = weights[targets[0]].nonzero()[:, 0]
         roots = weights[targets[0], rows]
-        x, error = _shrunk(matrix[rows] * roots[:, None], inputs.b[targets][:, rows] * roots, free, labels)
-        ratio = (found.prediction_std[targets] / floored(error)).square().mean()
-        if ratio > (_DECISIVE if clear[targets].all() else 1 / _DECISIVE):
+        A, sparse = matrix[rows] * roots[:, None], found.select(targets)
+        x, error = _shrunk(A, inputs.b[targets][:, rows] * roots, free, labels)
+        if not _stands(A, sparse, x, error, free, grouped=structure.labels is not None):
             found.z[targets], found.prediction_std[targets], found.alpha[targets] = x, error, GAUSSIAN
     return found
+
+
+def _stands(A: Tensor, sparse: Solution, x: Tensor, error: Tensor, free: Tensor, *, grouped: bool) -> bool:
+    """Whether the ``sparse`` findings stand against the ridges' x and their held-out ``error``."""
+    assert sparse.alpha is not None and sparse.prediction_std is not None
+    clear = bool(((sparse.status == Status.CONVERGED) & (sparse.alpha == 0)).all())
+    better = (error / floored(sparse.prediction_std)).square().mean() > (_DECISIVE if clear else _DECISIVE**2)
+    # Noise gives a fit one σ² for each coefficient, and 2·log n more for a feature that is picked by chance.
+    by_chance = sparse.z.count_nonzero(1)[:, None] + 2 * math.log(len(free))
+    alike = norm((x - sparse.z)[:, ~free]) < _AGREEMENT * norm(sparse.z[:, ~free])
+    alike &= energy((x - sparse.z) @ A.T / floored(sparse.prediction_std)) < _DECISIVE * by_chance
+    return bool(better or alike.all()) or (clear and grouped)
 
 
 def _shrunk(matrix: Tensor, b: Tensor, free: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001; Yao,
 stacking to average Bayesian predictive distributions", 2018.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -23,7 +24,7 @@ from ....measures._magnitudes import energy, floored
 from ....operators._base import seeded_normal
 from ._folds import Fold, Split
 
-_ROUNDS = 4  # more gained nothing on a hundred tables
+_ROUNDS = 4  # and one more for each factor of ten by which features outnumber samples; more gained nothing
 _RIDGES = (-13.0, 1.0, 36)  # log₁₀ λ over the trace of AΓAᵀ: from where rounding begins to where nothing is fitted
 _DRAWS, _BATCHES = 200, 64  # of the bootstrap, and of rows in a fold
 _RELAXATION = 1.5  # each update of log γ goes this much further, which saves two rounds
@@ -59,7 +60,8 @@ def reweighted_ridges(split: Split, labels: Tensor) -> Averaged:
     lams = torch.logspace(*_RIDGES, dtype=split.whole.b.dtype, device=labels.device)
     folds, fits, errors = [*split.folds, split.whole], [], []
     variances = [lams.new_ones(len(labels))] * len(folds)
-    for _ in range(_ROUNDS):
+    rounds = _ROUNDS + max(0, math.ceil(math.log10(len(labels) / sum(len(fold.test) for fold in split.folds))))
+    for _ in range(rounds):
         ridges = [_Ridges(fold, prior, lams) for fold, prior in zip(folds, variances)]
         fits.append(torch.stack([one.gradients * one.variances for one in ridges]))
         errors.append(torch.cat([_squared_errors(fold, x) for fold, x in zip(split.folds, fits[-1])], 1))
@@ -67,7 +69,7 @@ def reweighted_ridges(split: Split, labels: Tensor) -> Averaged:
         variances = [one.next_variances(best, labels) for one in ridges]
     emphasis = seeded_normal((2, errors[0].shape[1], _DRAWS), lams).square().sum(0)  # exponential weights
     winners = (torch.cat(errors) @ emphasis).argmin(0)
-    weights = torch.bincount(winners, minlength=_ROUNDS * len(errors[0])).view(_ROUNDS, -1).to(lams.dtype) / _DRAWS
+    weights = torch.bincount(winners, minlength=rounds * len(errors[0])).view(rounds, -1).to(lams.dtype) / _DRAWS
     *in_folds, x = torch.stack([torch.tensordot(own, fit, ([0], [1])) for own, fit in zip(weights, fits)]).sum(0)
     residuals = torch.cat([fold.held_out(own) for fold, own in zip(split.folds, in_folds)], 1)
     return Averaged(x, energy(residuals) / residuals.shape[1])
