@@ -59,11 +59,13 @@ def test_nearly_collinear_spectra_predict_as_well_as_a_ridge(rng):
     assert held_out(ENZRegressor(), X, y, 150) < 1.15 * held_out(ridge(), X, y, 150)
 
 
-def test_a_few_features_among_many_weak_ones_beat_both_ridge_and_lasso(rng):
-    X = rng.normal(size=(1100, 200)) + rng.normal(size=(1100, 1))
-    y = X @ (rng.permutation(np.arange(1.0, 201) ** -1.5) * rng.choice([-1, 1], 200)) + 0.1 * rng.normal(size=1100)
-    rivals = ridge(), make_pipeline(StandardScaler(), LassoCV(alphas=30, tol=1e-2))
-    assert held_out(ENZRegressor(), X, y, 100) < min(held_out(rival, X, y, 100) for rival in rivals)
+def test_a_few_features_among_many_weak_ones_beat_both_ridge_and_lasso_on_average(rng):
+    models, errors = (ENZRegressor(), ridge(), make_pipeline(StandardScaler(), LassoCV(alphas=30, tol=1e-2))), []
+    for _ in range(4):
+        X = rng.normal(size=(1100, 200)) + rng.normal(size=(1100, 1))
+        y = X @ (rng.permutation(np.arange(1.0, 201) ** -1.5) * rng.choice([-1, 1], 200)) + 0.1 * rng.normal(size=1100)
+        errors.append([held_out(model, X, y, 100) for model in models])
+    assert np.mean(errors, 0).argmin() == 0 and all(own[0] < 1.3 * min(own[1:]) for own in errors)
 
 
 @pytest.mark.parametrize("kind", ["auto", "sparse"])

@@ -65,7 +65,7 @@ def _stands(A: Tensor, sparse: Solution, x: Tensor, error: Tensor, free: Tensor,
     # Noise gives a fit one σ² for each coefficient, and 2·log n more for a feature that is picked by chance.
     by_chance = sparse.z.count_nonzero(1)[:, None] + 2 * math.log(len(free))
     alike = norm((x - sparse.z)[:, ~free]) < _AGREEMENT * norm(sparse.z[:, ~free])
-    alike &= energy((x - sparse.z) @ A.T / floored(sparse.prediction_std)) < _DECISIVE * by_chance
+    alike &= energy((x - sparse.z) @ A.T / floored(sparse.prediction_std)) < by_chance
     return bool(better or alike.all()) or (clear and grouped)
 
 
