@@ -3,10 +3,11 @@
 import copy
 import statistics
 from functools import partial
+from itertools import pairwise
 
 import fashion
 import torch
-from common import header, race, row, run
+from common import header, peak_memory, race, row, run
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -21,6 +22,11 @@ def lenet():
     )
 
 
+def four_layers():
+    layers = [layer for sizes in pairwise((784, 200, 120, 60, 10)) for layer in (nn.Linear(*sizes), nn.ReLU())]
+    return nn.Sequential(nn.Flatten(), *layers[:-1])
+
+
 def convnet():
     def block(inputs, outputs):
         return nn.Conv2d(inputs, outputs, 3, 2, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU()
@@ -33,6 +39,8 @@ OPTIMIZERS = {
     "slower Adam": lambda parameters: torch.optim.Adam(parameters, 2e-3, fused=True),
     "SGD": lambda parameters: torch.optim.SGD(parameters, 0.05, momentum=0.9, weight_decay=5e-4, fused=True),
 }
+RATES = (1e-3, 3e-3, 1e-2)
+OPTIMIZERS |= {rate: partial(torch.optim.Adam, lr=rate, fused=True) for rate in RATES}
 
 
 class Task:
@@ -191,6 +199,39 @@ def against_rivals(network, optimizer, epochs, sparsities, rivals, args):
     print("\nDense:", f"{accuracy(task.train(task.model(0), task.epochs), task.test):.2f}")
 
 
+def learning_rates(network, epochs, args):
+    header("Adam's rate", "Sparsifier", "straight-through")
+    for rate in RATES:
+        task, (method, grid), sparsity = Task(args, network, rate, epochs), RIVALS["straight-through"], SPARSITIES[-1]
+        rival = partial(method, **tuned(task, method, grid, sparsity))
+        row(rate, summary(task, sparsified, sparsity), summary(task, rival, sparsity))
+
+
+def peak_of_pruning(device, pattern, layers):
+    """Through the first steps that prune, on a model whose gradients already exist."""
+    model = nn.Sequential(*(nn.Linear(*shape, bias=False, device=device) for shape in layers))
+    optimizer = torch.optim.SGD(model.parameters(), 1e-3)
+    for weight in model.parameters():
+        weight.grad = torch.randn_like(weight)
+    optimizer.step()
+
+    def work():
+        te.Sparsifier(model, 0.5, 10, optimizer=optimizer, pattern=pattern)
+        for _ in range(2):
+            optimizer.step()
+
+    return work
+
+
+def memory(args):
+    side = 500 if args.quick else 10_000
+    models = {"16 layers": [(side // 4, side // 4)] * 16, "one layer": [(side, side)]}
+    header(f"Peak bytes for each of {side**2:,} weights", *models)
+    for pattern in ("unstructured", "2:4"):
+        peaks = (peak_memory(peak_of_pruning, args.device, pattern, layers)[0] for layers in models.values())
+        row(pattern, *(f"{peak / side**2:.1f}" for peak in peaks))
+
+
 def loss_terms(rise, least, factor, args):
     """Each term gets four strengths, a ``factor`` apart, around its best."""
     task, sparsity = Task(args), SPARSITIES[-1]
@@ -252,6 +293,10 @@ if __name__ == "__main__":
         "lenet": partial(against_rivals, lenet, "Adam", 8, SPARSITIES, RIVALS),
         "conv": partial(against_rivals, convnet, "Adam", 4, SPARSITIES, ["straight-through"]),
         "conv-sgd": partial(against_rivals, convnet, "SGD", 4, SPARSITIES[-1:], ["straight-through"]),
+        "rates-lenet": partial(learning_rates, lenet, 4),
+        "rates-four-layers": partial(learning_rates, four_layers, 4),
+        "rates-conv": partial(learning_rates, convnet, 2),
+        "memory": memory,
         "terms": partial(loss_terms, 0, (5e-5, 1e-4), 2),
         "rising-terms": partial(loss_terms, 4, (1.4e-4, 2.5e-4), 2**0.5),
         "scale-free": scale_free_terms,

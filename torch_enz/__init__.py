@@ -17,6 +17,7 @@ from .recovery.core._result import RecoveryResult
 from .recovery.solvers._enz_recovery import ENZRecovery
 from .recovery.solvers._reweighted_least_squares import ReweightedLeastSquares
 from .recovery.solvers._reweighted_shrinkage import ReweightedShrinkage
+from .training._packing import pack, unpack
 from .training._report import sparsity_report
 from .training.pruning._sparsifier import Sparsifier
 from .training.regularizers._entropy_threshold import EntropyThreshold
@@ -54,9 +55,11 @@ __all__ = [
     "enz",
     "interop",
     "operators",
+    "pack",
     "plots",
     "recover",
     "restore",
     "sparsity_report",
     "unnormalized_entropy",
+    "unpack",
 ]

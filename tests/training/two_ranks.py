@@ -73,6 +73,24 @@ def check_sparsifier(wrap, sparsity, pattern, zeros):
     assert (found == 0).sum() == zeros == len(found) - te.sparsity_report(model).total.nonzeros
 
 
+def check_bucket_views():
+    """DDP replaces each gradient by a view after the hooks have seen it, and this loop drops it before ``step``."""
+    _, model, inputs = pair(lambda model: nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=True))
+    optimizer, sparsifier = torch.optim.Adam(model.parameters(), 0.02), te.Sparsifier(model, 0.8, 30)
+    for _ in range(30):
+        ((model(inputs[dist.get_rank()]) - 1).square().mean() + sparsifier.penalty()).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        sparsifier.step()
+    assert_same_on_both_ranks(flat(weights(model)))
+
+
+def assert_same_on_both_ranks(values):
+    gathered = [torch.empty_like(values) for _ in range(2)]
+    dist.all_gather(gathered, values.detach())
+    assert torch.equal(*gathered) and not values.all()
+
+
 def check_ties(wrap):
     _, model, _ = pair(wrap)
     for weight in weights(model):
@@ -107,9 +125,7 @@ def check_proximal(wrap, **options):
             (network(x) - x[..., :1]).square().mean().backward()
             optimizer.step()
     found = flat(weights(model)).detach()
-    gathered = [torch.empty_like(found) for _ in range(2)]
-    dist.all_gather(gathered, found)
-    assert torch.equal(*gathered) and not found.all()
+    assert_same_on_both_ranks(found)
     assert_close(found, flat(weights(single)), rtol=0, atol=1e-3)
 
 
@@ -128,6 +144,7 @@ if __name__ == "__main__":
         with pytest.raises(ValueError, match="sharded"):
             check_proximal(wrap, strength=0.01)
     else:
+        check_bucket_views()
         for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 8, "steps": 30, "group": "input"}):
             check_proximal(wrap, **options)
     dist.barrier()

@@ -1,6 +1,9 @@
 """Pruning inside Lightning's ``Trainer``."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import torch
 
 from .._extras import require
 from ._callback import SparsifierDriver
@@ -16,8 +19,8 @@ __all__ = ["SparsifierCallback"]
 class SparsifierCallback(SparsifierDriver, Callback):
     """Runs a :class:`~torch_enz.Sparsifier` in ``Trainer``: ``Trainer(callbacks=[SparsifierCallback(0.9)])``.
 
-    It takes the arguments of ``Sparsifier`` but the model and the steps. The penalty's gradient is added once for
-    each optimizer step, the logs gain ``sparsity``, and checkpoints hold its state.
+    It takes the arguments of ``Sparsifier`` but the model, the steps and the optimizer. The logs gain ``sparsity``, of
+    all the model's weights, and checkpoints hold its state. Several can prune different parts of a model.
 
     Example:
         >>> from torch_enz.interop.lightning import SparsifierCallback
@@ -27,31 +30,45 @@ class SparsifierCallback(SparsifierDriver, Callback):
     _resumed: dict[str, Any] | None = None
     _global_step = 0
 
+    @property
+    def state_key(self) -> str:
+        """The name of this callback's state in a checkpoint."""
+        return type(self).__qualname__ + self._suffix
+
+    def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        states, plain = checkpoint.get("callbacks") or {}, type(self).__qualname__
+        if self.state_key not in states and plain in states:  # the first releases stored any selection under this name
+            self._resumed = states[plain]
+
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if any(name in type(trainer.strategy).__name__ for name in ("FSDP", "DeepSpeed", "ModelParallel")):
             raise ValueError("SparsifierCallback needs whole weights on each rank: it has no FSDP or DeepSpeed mode")
         # A second fit of one trainer goes on where the first stopped.
         state = self._resumed or (self.state_dict() if trainer.global_step else None) or None
         taken = trainer.global_step if module.automatic_optimization or state is None else state["step"]
-        self._begin(module, trainer.estimated_stepping_batches, taken, state)
+        steps = trainer.estimated_stepping_batches
+        if trainer.max_steps > 0:  # it counts each optimizer's steps, and we count the batches that have any
+            steps = min(steps, max(trainer.max_steps // max(len(trainer.optimizers), 1), 1))
+        self._begin(module, list(trainer.optimizers), steps, taken, state)
         self._resumed, self._global_step = None, trainer.global_step
-
-    def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        still_scaled = scaler is not None and getattr(optimizer, "_step_supports_amp_scaling", False)
-        own = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-        self.sparsifier._add_penalty_gradient(scaler.get_scale() if scaler and still_scaled else None, own)
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any, **__: Any) -> None:
         if trainer.global_step == self._global_step:  # the gradients still accumulate
             return
         self._global_step = trainer.global_step
-        self.sparsifier.step()
-        if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
-            module.log("sparsity", self.sparsifier.current_sparsity())
+        self.sparsifier._advance()
+        if trainer.log_every_n_steps and self.sparsifier._run.step % trainer.log_every_n_steps == 0:
+            module.log("sparsity", self._whole_sparsity())
 
-    def on_train_end(self, trainer: Any, module: Any) -> None:
-        self._check_arrival()
+    def on_fit_end(self, trainer: Any, module: Any) -> None:
+        """By now other callbacks have put an average of the weights in place, if they do."""
+        if self._sparsifier is None:
+            return
+        self._end()
+        for callback in trainer.checkpoint_callbacks if trainer.is_global_zero else ():
+            if getattr(callback, "monitor", None) and Path(path := callback.best_model_path).is_file():
+                # The trainer has just written this file, and it may hold hyperparameters of any class.
+                self._check_best(path, torch.load(path, "cpu", weights_only=False, mmap=True)["state_dict"])
 
     def state_dict(self) -> dict[str, Any]:
         return {} if self._sparsifier is None else self._sparsifier.state_dict()

@@ -1,9 +1,12 @@
 """Pruning inside Hugging Face's ``Trainer``."""
 
+import inspect
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from .._extras import require
-from ._callback import SparsifierDriver
+from ..training.pruning._optimizers import innermost
+from ._callback import LATE_BEST, SparsifierDriver
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback
@@ -20,47 +23,59 @@ _KEY = "torch_enz_sparsifier"
 class SparsifierCallback(SparsifierDriver, TrainerCallback):
     """Runs a :class:`~torch_enz.Sparsifier` in ``Trainer``: ``Trainer(..., callbacks=[SparsifierCallback(0.9)])``.
 
-    It takes the arguments of ``Sparsifier`` but the model and the steps. The penalty's gradient is added once for
-    each optimizer step, the logs gain ``sparsity``, and checkpoints hold its state.
+    It takes the arguments of ``Sparsifier`` but the model, the steps and the optimizer. The logs gain ``sparsity``, of
+    all the model's weights, and checkpoints hold its state. Several can prune different parts of a model.
 
     Example:
         >>> from torch_enz.interop.transformers import SparsifierCallback
         >>> callback = SparsifierCallback(sparsity=0.5, pattern="2:4")
     """
 
-    _hooks: tuple[Any, ...] = ()
+    _saving: Any = None  # the handle of the hook that adds the state to the optimizer's
+    _final_step = 0  # the trainer's last step before the zeros were final
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if args.fsdp or args.deepspeed:
             raise ValueError("SparsifierCallback needs whole weights on each rank: it has no FSDP or DeepSpeed mode")
-        self._unhook()
-        optimizer = kwargs["optimizer"]
-        while hasattr(optimizer, "optimizer"):  # Accelerate's wrappers
-            optimizer = optimizer.optimizer
-        self._begin(kwargs["model"], state.max_steps, state.global_step, optimizer.param_groups[0].pop(_KEY, None))
-        self._hooks = (
-            optimizer.register_step_pre_hook(self._add_penalty),
-            optimizer.register_state_dict_post_hook(self._add_state),
-        )
+        self._move_ahead_of_loggers()
+        optimizer = innermost(kwargs["optimizer"])
+        group = optimizer.param_groups[0]
+        # The first releases stored any selection under the plain key.
+        stored = group.pop(_KEY + self._suffix if _KEY + self._suffix in group else _KEY, None)
+        self._begin(kwargs["model"], optimizer, state.max_steps, state.global_step, stored)
+        self._saving, self._final_step = optimizer.register_state_dict_post_hook(self._add_state), 0
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.sparsifier.step()
+        self.sparsifier._advance()
+        if not self.sparsifier._run.settled:
+            self._final_step = state.global_step
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         if self._sparsifier is not None:
-            logs["sparsity"] = state.log_history[-1]["sparsity"] = self.sparsifier.current_sparsity()
+            logs["sparsity"] = state.log_history[-1]["sparsity"] = self._whole_sparsity()
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._unhook()
-        self._check_arrival()
-
-    def _add_penalty(self, optimizer: Any, *_: Any) -> None:
-        # A fused optimizer gets its gradients still scaled, and GradScaler leaves the factor with it.
-        self.sparsifier._add_penalty_gradient(getattr(optimizer, "grad_scale", None))
+        self._end()
+        best = state.best_model_checkpoint
+        if best and not args.load_best_model_at_end and int(best.rpartition("-")[2]) <= self._final_step:
+            warnings.warn(
+                f"the best checkpoint, {best}, is from before the sparsity was final: {LATE_BEST}", stacklevel=2
+            )
 
     def _add_state(self, optimizer: Any, state: dict[str, Any]) -> None:
-        state["param_groups"][0][_KEY] = self.sparsifier.state_dict()
+        state["param_groups"][0][_KEY + self._suffix] = self.sparsifier.state_dict()
 
-    def _unhook(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
+    def _detach(self) -> None:
+        super()._detach()
+        if self._saving is not None:
+            self._saving.remove()
+
+    def _move_ahead_of_loggers(self) -> None:
+        """The trainer calls its loggers before the user's callbacks, and hands those neither itself nor its list."""
+        frame = inspect.currentframe()
+        while frame is not None and self not in getattr(handler := frame.f_locals.get("self"), "callbacks", ()):
+            frame = frame.f_back
+        if frame is not None and handler is not None:  # a new list, since the old one is being walked
+            handler.callbacks = sorted(
+                handler.callbacks, key=lambda callback: not isinstance(callback, SparsifierCallback)
+            )

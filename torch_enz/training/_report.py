@@ -16,7 +16,7 @@ from ..penalties._normalized import ENZPenalty
 from ._stored import stored_weights
 from .layers._parametrizations import used_weight
 from .layers._selection import plain_name, select_weights
-from .layers._shards import Shards, local
+from .layers._shards import Shards, is_distributed, local
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,21 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
 
 def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
     """The row, and ‖w‖₁."""
+    weight = _dequantized(name, weight)
     shards, part = Shards([weight]), as_float(local(weight)).detach()
     nonzeros = shards([part.count_nonzero()], "sum")
     count, mass = (float(evaluate(penalty, [[part]], None, shards)) for penalty in (ENZPenalty(), L1Penalty()))
     return LayerSparsity(name, weight.numel(), int(nonzeros), count), mass
+
+
+def _dequantized(name: str, weight: Tensor) -> Tensor:
+    """The values behind a quantizing tensor subclass, such as torchao's."""
+    if is_distributed(weight) or not hasattr(weight, "__tensor_flatten__"):
+        return weight
+    try:
+        return weight.dequantize()
+    except (NotImplementedError, RuntimeError) as error:
+        raise ValueError(f"{name} is a {type(weight).__name__}, whose values only its own library can tell") from error
 
 
 def _used_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._packing import HEADER, Unpacked
 from .layers._layouts import is_matrix
 from .layers._parametrizations import weight_norm
 
@@ -25,6 +26,7 @@ def stored_weights(node: Any, prefix: str = "", seen: Any = None) -> Iterator[tu
         node = dict(enumerate(node))
     if not isinstance(node, Mapping) or "param_groups" in node or ("format_version" in node and "pattern" in node):
         return
+    node = Unpacked(node) if HEADER in node else node
     for key in node:
         value = node[key]
         if not isinstance(value, Tensor):

@@ -117,3 +117,55 @@ def test_faults_are_named_at_the_start():
         te.Sparsifier(model, 0.5, 9, example_inputs=inputs)
     with pytest.raises(RuntimeError, match="example_inputs"):
         te.Sparsifier(model, 0.5, 9, pattern="channel").compact()
+
+
+def test_a_fused_gate_loses_the_same_units_in_both_halves():
+    small, _ = compacted(nn.Sequential(nn.Linear(6, 32), nn.GLU(), nn.Linear(16, 6)), torch.randn(5, 6))
+    assert (small[0].out_features, small[2].in_features) == (16, 8)
+
+
+class WithAuxiliaryHead(nn.ModuleList):
+    def forward(self, x):
+        middle = nn.functional.dropout(self[0](x).tanh(), 0.5, self.training)
+        return self[1](middle) + (self[2](middle) if self.training else 0)
+
+
+def test_a_branch_that_runs_only_in_training_is_cut_too():
+    small, _ = compacted(
+        WithAuxiliaryHead([nn.Linear(4, 12), nn.Linear(12, 3), nn.Linear(12, 3)]), x := torch.randn(5, 4)
+    )
+    assert small[2].in_features == 6 and small.train()(x).shape == (5, 3)
+
+
+def test_channels_are_rounded_to_a_multiple():
+    model = nn.Sequential(nn.Linear(4, 44), nn.Linear(44, 6), nn.Linear(6, 20), nn.Linear(20, 2))
+    small, _ = compacted(model, torch.randn(5, 4), multiple_of=8)
+    assert [layer.out_features for layer in small] == [24, 6, 8, 2]
+
+
+def test_weights_that_were_loaded_since_are_refused():
+    model = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 2))
+    dense = copy.deepcopy(model.state_dict())
+    sparsifier = compacted(model, torch.randn(5, 4))[1]
+    model.load_state_dict(dense)
+    with pytest.raises(RuntimeError, match="no longer zero"):
+        sparsifier.compact()
+
+
+def test_a_model_that_mostly_cannot_shrink_is_told():
+    model = nn.Sequential(nn.Linear(50, 50), nn.LayerNorm(50), nn.Linear(50, 4), nn.Linear(4, 2))
+    with pytest.warns(UserWarning, match="only 8% of the selected weights"):
+        compacted(model, torch.randn(5, 50))
+
+
+@pytest.mark.parametrize("family", ["Llama", "Qwen2"])
+def test_a_compact_language_model_loads_with_from_pretrained(family, tmp_path):
+    hf = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 32, "intermediate_size": 40, "num_attention_heads": 4, "num_key_value_heads": 2}
+    model = hf.AutoModelForCausalLM.from_config(
+        getattr(hf, f"{family}Config")(**sizes, num_hidden_layers=2, vocab_size=20)
+    )
+    small, _ = compacted(model, inputs := {"input_ids": torch.randint(20, (2, 5))}, lambda model, x: model(**x)[0])
+    small.save_pretrained(tmp_path)
+    assert_close(hf.AutoModelForCausalLM.from_pretrained(tmp_path)(**inputs)[0], small(**inputs)[0])
+    assert (small.config.intermediate_size, model.config.intermediate_size) == (20, 40)

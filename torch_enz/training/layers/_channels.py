@@ -94,5 +94,9 @@ def with_known_layout(weights: Sequence[Weight]) -> list[Weight]:
 
 def warn_left_dense(names: Sequence[str], reason: str) -> None:
     if names:
-        shown = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-        warnings.warn(f"these weights stay dense, since {reason}: {shown}. Exclude them to silence this", stacklevel=2)
+        message = f"these weights stay dense, since {reason}: {listed(names)}. Exclude them to silence this"
+        warnings.warn(message, stacklevel=2)
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

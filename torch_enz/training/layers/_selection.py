@@ -114,10 +114,16 @@ def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "")
 
 
+def as_list(selection: Selection) -> list[Selector] | None:
+    """A selection that can be read more than once."""
+    if selection is None:
+        return None
+    return [selection] if isinstance(selection, str | type) else list(selection)
+
+
 def _matching(model: nn.Module, selection: Selection, argument: str) -> set[int]:
-    selectors = [selection] if isinstance(selection, str | type) else list(selection or ())
     found: set[int] = set()
-    for selector in selectors:
+    for selector in as_list(selection) or ():
         if isinstance(selector, str):
             patterns = (selector, f"{selector}.*")
             named = model.named_parameters(remove_duplicate=False)

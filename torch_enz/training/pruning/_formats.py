@@ -10,14 +10,79 @@ from torch import Tensor
 from ...measures._magnitudes import as_float, floored
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..layers._shards import Shards, local
-from ._tracks import Track
+from ._parameter_state import ParameterState, is_constant
+from ._run import PruningRun
 
 VERSION = 2
 _FORMAT_1_LAST_CUT = 0.85
 
 
-def from_format_1(state: Mapping[str, Any], tracks: Sequence[Track], retired: Collection[str]) -> dict[str, Any]:
-    """Format 1 had no reserve, one strength for all weights, and each weight's mean g² in its own units.
+def stored(run: PruningRun) -> dict[str, Any]:
+    """Statistics that are still constants stay so, and take no room in a file."""
+    tensors = {
+        key: tensor if is_constant(tensor) else tensor.clone() for key, tensor in _tensors(run, run.held).items()
+    }
+    progress = {"step": run.step, "initial_sparsity": run.initial_sparsity, "settled": run.settled}
+    return {**_settings(run), **progress, "tensors": tensors}
+
+
+@torch.no_grad()
+def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> PruningRun:
+    """``run`` with the state loaded; or, with ``any_weights``, a new run on the weights that the state prunes."""
+    named = {id(w.parameter) for w in run.planner.selected if f"pruned.{w.name}" in state.get("tensors", ())}
+    if any_weights and named and run.planner.compactor is None and named != {id(own.parameter) for own in run.states}:
+        run = PruningRun(run.planner, run.steps, named, adopt_zeros=False)
+    if state.get("format_version") == 1:
+        state = _from_format_1(state, run.states, run.pattern.retired)
+    for name, setting in _settings(run).items():
+        if state.get(name) != setting and not (name == "steps" and state.get("settled")):
+            raise ValueError(f"the state has {name}={state.get(name)!r}, this Sparsifier needs {setting!r}")
+    saved, retired = state["tensors"], run.pattern.retired
+    held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
+    step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
+    _check_fit(_tensors(run, held), saved)
+    for own in run.states:
+        statistics = [saved[key] for key in own.tensors() if key.partition(".")[0] not in ("pruned", "gradient_square")]
+        if settled and all(map(is_constant, statistics)):
+            own.release()
+        else:
+            own.allocate()
+    for key, tensor in _tensors(run, held).items():
+        if not is_constant(tensor):
+            local(tensor).copy_(local(saved[key]))
+    run.held, run.initial_sparsity, run.settled = held, initial, settled or not (run.planner.sparsity and run.states)
+    run.go_to(step)
+    return run
+
+
+def _settings(run: PruningRun) -> dict[str, Any]:
+    return {
+        "format_version": VERSION,
+        "sparsity": run.planner.sparsity,
+        "steps": run.steps,
+        "pattern": run.planner.name,
+    }
+
+
+def _tensors(run: PruningRun, held: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    tensors = {key: tensor for own in run.states for key, tensor in own.tensors().items()}
+    return tensors | {f"held.{name}": mask for name, mask in held.items()}
+
+
+def _check_fit(tensors: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> None:
+    if tensors.keys() != saved.keys():
+        others = {key.partition(".")[2] for key in tensors.keys() ^ saved.keys()}
+        raise ValueError(f"the state is for other weights: {sorted(others)}")
+    for key, tensor in tensors.items():
+        if local(saved[key]).shape != local(tensor).shape:
+            shapes = [tuple(local(one).shape) for one in (saved[key], tensor)]
+            raise ValueError(f"the state has {key} of shape {shapes[0]}, this model needs {shapes[1]}")
+
+
+def _from_format_1(
+    state: Mapping[str, Any], states: Sequence[ParameterState], retired: Collection[str]
+) -> dict[str, Any]:
+    """Format 1 had no latent weights, one strength for all weights, and each weight's mean g² in its own units.
 
     It also pruned the tensors named in ``retired``, such as per-channel scales, and spared some that a structured
     pattern now prunes. The first keep the zeros that they have, and the second start afresh.
@@ -26,26 +91,26 @@ def from_format_1(state: Mapping[str, Any], tracks: Sequence[Track], retired: Co
     names = {key.removeprefix("pruned.") for key in old if key.startswith("pruned.")} - set(retired)
     tensors = {f"pruned.{name}": old[f"pruned.{name}"] for name in names}
     tensors |= {f"held.{name}": old[f"pruned.{name}"] for name in retired if f"pruned.{name}" in old}
-    for track in tracks:
-        if track.name in names or state["pattern"] != "unstructured":
-            tensors = _fresh(track) | tensors
-        square = old.get(f"gradient_square.{track.name}")
-        if square is not None and local(square).shape == local(track.pruned).shape:
-            _carry_over(track, old, local(square).to(local(track.pull)), tensors)
+    for own in states:
+        if own.name in names or state["pattern"] != "unstructured":
+            tensors = _fresh(own) | tensors
+        square = old.get(f"gradient_square.{own.name}")
+        if square is not None and local(square).shape == local(own.pruned).shape:
+            _carry_over(own, old, local(square).to(local(own.l1_weight)), tensors)
     settled = state["step"] >= math.ceil(_FORMAT_1_LAST_CUT * state["steps"])
     return {**state, "format_version": 2, "initial_sparsity": 0.0, "settled": settled, "tensors": tensors}
 
 
-def _fresh(track: Track) -> dict[str, Tensor]:
-    return {key: torch.full_like(t, key.startswith("gradient_ratio.")) for key, t in track.tensors().items()}
+def _fresh(own: ParameterState) -> dict[str, Tensor]:
+    return {key: torch.full_like(t, key.startswith("gradient_ratio.")) for key, t in own.tensors().items()}
 
 
-def _carry_over(track: Track, old: Mapping[str, Tensor], square: Tensor, tensors: dict[str, Tensor]) -> None:
-    live = ~local(old[f"pruned.{track.name}"]).to(square.device)
-    total, count = Shards([track.parameter])([torch.stack([(square * live).sum(), live.sum()])], "sum")
+def _carry_over(own: ParameterState, old: Mapping[str, Tensor], square: Tensor, tensors: dict[str, Tensor]) -> None:
+    live = ~local(old[f"pruned.{own.name}"]).to(square.device)
+    total, count = Shards([own.parameter])([torch.stack([(square * live).sum(), live.sum()])], "sum")
     mean = total / count.clamp_min(1)
-    tensors[f"gradient_square.{track.name}"] = mean
-    local(tensors[f"gradient_ratio.{track.name}"]).copy_(torch.where(square > 0, square / floored(mean), 1))
-    weight = as_float(local(track.parameter))
+    tensors[f"gradient_square.{own.name}"] = mean
+    local(tensors[f"gradient_ratio.{own.name}"]).copy_(torch.where(square > 0, square / floored(mean), 1))
+    weight = as_float(local(own.parameter))
     slope = UnnormalizedEntropyPenalty(floored(old["scale"]).item()).slope(weight)
-    local(tensors[f"pull.{track.name}"]).copy_(torch.where(live & (weight != 0), old["strength"].item() * slope, 0))
+    local(tensors[f"pull.{own.name}"]).copy_(torch.where(live & (weight != 0), old["strength"].item() * slope, 0))

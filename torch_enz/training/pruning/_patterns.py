@@ -1,8 +1,7 @@
 """From a score for each weight to those that are pruned, in each pattern."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,36 +13,46 @@ from ..layers._lowest import lowest
 from ..layers._selection import Weight
 from ..layers._shards import across, local, shard_of
 
+_CHUNK_ON_CPU, _CHUNK_ELSEWHERE = 2**17, 2**24  # entries: what stays in a CPU's cache, and what keeps a GPU busy
 
-class Cut(NamedTuple):
-    """The verdict on one tensor. Both broadcast against it."""
+
+def row_chunks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The same rows of tensors of one shape, so few that temporaries take next to no memory."""
+    first = tensors[0]
+    rows = len(first) * (_CHUNK_ON_CPU if first.is_cpu else _CHUNK_ELSEWHERE) // max(first.numel(), 1)
+    return iter([tensors]) if rows >= len(first) else zip(*(tensor.split(max(rows, 1)) for tensor in tensors))
+
+
+class Mask(NamedTuple):
+    """Which entries of one tensor are pruned. Both broadcast against it."""
 
     pruned: Tensor
     nearness: Tensor  # the threshold over the score: 0 far above it, and 1 at it or below
 
 
-class Pattern(ABC):
+class Pattern:
     """Which sets of zeros are allowed."""
 
-    lets_weights_return = True
+    regrows = True
 
     def __init__(self, weights: Sequence[Weight]) -> None:
         self.weights = list(weights)
         self.retired: dict[str, Tensor] = {}  # chosen tensors that it leaves alone, and that a stored state may name
 
-    @abstractmethod
-    def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
-        """Prune ``share`` of the weights by their ``scores``, which are used up."""
+    def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
+        """Prune this fraction of the weights by their ``scores``, which are used up."""
+        parameters, scores = [weight.parameter for weight in self.weights], [*map(self.protected, self.weights, scores)]
+        masks, threshold = lowest(scores, round(sparsity * sum(p.numel() for p in parameters)), parameters)
+        return [Mask(mask, _nearness(score, threshold)) for mask, score in zip(masks, scores)]
+
+    def protected(self, weight: Weight, score: Tensor) -> Tensor:
+        """Set to infinity the scores of the entries that must stay."""
+        return score
 
     def present_zeros(self) -> list[Tensor]:
         """The zeros that count as pruned. A tensor of nothing else was initialised so, and has yet to train."""
         parameters = [weight.parameter for weight in self.weights]
         return [(local(p) == 0) & (across(local(p).count_nonzero(), shard_of(p)) > 0) for p in parameters]
-
-    def _lowest(self, scores: list[Tensor], share: float) -> list[Cut]:
-        parameters = [weight.parameter for weight in self.weights]
-        masks, threshold = lowest(scores, round(share * sum(p.numel() for p in parameters)), parameters)
-        return [Cut(mask, _nearness(score, threshold)) for mask, score in zip(masks, scores)]
 
 
 def _nearness(score: Tensor, threshold: Tensor) -> Tensor:
@@ -58,60 +67,57 @@ class Unstructured(Pattern):
         if slices and slices + len(weights) > kept:
             raise ValueError(f"weight_norm needs a weight in each of {slices} slices, and only {kept:.0f} would stay")
 
-    def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
-        for weight, score in zip(self.weights, scores):
-            # An emptied layer would cut the network, and weight_norm would divide an emptied slice by 0.
-            axis = weight.use.normalised
-            others = None if axis is None else tuple(d for d in range(score.ndim) if d != axis % score.ndim)
-            best = peak(score, others)
-            if axis is None:
-                best = across(best, shard_of(weight.parameter), "max")
-            score.masked_fill_(score == best.where(best > 0, -1), math.inf)
-        return self._lowest(scores, share)
+    def protected(self, weight: Weight, score: Tensor) -> Tensor:
+        """An emptied layer would cut the network, and weight_norm would divide an emptied slice by 0."""
+        axis = weight.use.normalised
+        others = None if axis is None else tuple(d for d in range(score.ndim) if d != axis % score.ndim)
+        best = peak(score, others)
+        if axis is None:
+            best = across(best, shard_of(weight.parameter), "max")
+        return score.masked_fill_(score == best.where(best > 0, -1), math.inf)
 
 
-class TwoOfFour(Pattern):
-    """Only the lower two of each four inputs may go, so at a share of ½ just those have gone."""
+class NOfM(Pattern):
+    """The best N of each M consecutive inputs cannot be pruned, so at a sparsity of 1 − N/M all the others are."""
 
-    def __init__(self, weights: Sequence[Weight]) -> None:
-        known = with_known_layout(weights)
-        fitting = [weight for weight in known if _has_fours(weight)]
+    def __init__(self, weights: Sequence[Weight], kept: int, run: int) -> None:
+        self.kept, self.run, known = kept, run, with_known_layout(weights)
+        fitting = [weight for weight in known if _divides(run, weight)]
         if known and not fitting:
-            raise ValueError('pattern="2:4" needs a layer whose inputs divide by four, and none is selected')
+            raise ValueError(f'pattern="{kept}:{run}" needs a layer whose inputs divide by {run}, and none is selected')
         # With a norm for each input, a column that loses all its entries would be divided by 0.
         unsafe = [w.name for w in fitting if w.layout and w.use.normalised == w.layout.reduction_axis]
         warn_left_dense(unsafe, "weight_norm runs along their inputs")
         super().__init__([weight for weight in fitting if weight.name not in unsafe])
 
-    def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
-        candidates = []
-        for weight, score in zip(self.weights, scores):
-            axis = weight.layout.reduction_axis if weight.layout else 1
-            fours = score.unflatten(axis, (score.shape[axis] // 4, 4))
-            better_two = fours.argsort(dim=axis + 1, stable=True).narrow(axis + 1, 2, 2)
-            candidates.append(fours.scatter(axis + 1, better_two, math.inf).flatten(axis, axis + 1))
-        return self._lowest(candidates, share)
+    def protected(self, weight: Weight, score: Tensor) -> Tensor:
+        axis = weight.layout.reduction_axis if weight.layout else 1
+        for (runs,) in row_chunks(score.unflatten(axis, (score.shape[axis] // self.run, self.run))):
+            best = runs.argsort(dim=axis + 1, stable=True).narrow(axis + 1, self.run - self.kept, self.kept)
+            runs.scatter_(axis + 1, best, math.inf)
+        return score
 
 
-def _has_fours(weight: Weight) -> bool:
+def _divides(run: int, weight: Weight) -> bool:
     if weight.layout is None:
         return False
     axis, shard = weight.layout.reduction_axis, shard_of(weight.parameter)
     inputs = weight.parameter.shape[axis] // (weight.layout.groups if axis == 0 else 1)
-    if inputs % 4 == 0 and shard and shard.axis == axis and math.ceil(inputs / shard.group.size()) % 4:
-        raise ValueError(f"{weight.name} is sharded through its groups of four inputs: exclude it")
-    return inputs % 4 == 0
+    if inputs % run == 0 and shard and shard.axis == axis and math.ceil(inputs / shard.group.size()) % run:
+        raise ValueError(f"{weight.name} is sharded through its groups of {run} inputs: exclude it")
+    return inputs % run == 0
 
 
 class ByChannel(Pattern):
-    """Each set of channels loses the same share, and keeps at least one."""
+    """Each set of channels loses the same fraction, and keeps at least one."""
 
     # Before a normalisation a small filter acts as a large one does, so it cannot fade in or out.
-    lets_weights_return = False
+    regrows = False
 
-    def __init__(self, weights: Sequence[Weight], groups: Sequence[Channels]) -> None:
+    def __init__(self, weights: Sequence[Weight], groups: Sequence[Channels], multiples: Sequence[int]) -> None:
+        """Each set of channels keeps a multiple of its own number in ``multiples``."""
         super().__init__(weights)
-        self.groups = groups
+        self.groups, self._multiples = groups, multiples
         position = {id(weight.parameter): index for index, weight in enumerate(self.weights)}
         self._places = [[position[id(member.parameter)] for member in group.members] for group in groups]
 
@@ -130,14 +136,21 @@ class ByChannel(Pattern):
                 zeros[i] |= member.spread(empty & ~empty.all())
         return zeros
 
-    def cut(self, scores: list[Tensor], share: float) -> list[Cut]:
-        cuts = [Cut(score.new_zeros((), dtype=torch.bool), score.new_zeros(())) for score in scores]
-        for group, places in zip(self.groups, self._places):
+    def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
+        masks = [Mask(score.new_zeros((), dtype=torch.bool), score.new_zeros(())) for score in scores]
+        for group, places, multiple in zip(self.groups, self._places, self._multiples):
             sizes = group.totals(scores[i].square() for i in places).sqrt().view(group.blocks, -1)
-            count = min(round(share * sizes.shape[1]), sizes.shape[1] - 1)
+            count = _pruned_count(sizes.shape[1], sparsity, multiple)
             ordered, order = sizes.sort(stable=True)
             pruned = (order.argsort() < count).flatten()
             nearness = _nearness(sizes, ordered[:, count, None] * (count > 0)).flatten()
             for member, i in zip(group.members, places):
-                cuts[i] = Cut(cuts[i].pruned | member.spread(pruned), cuts[i].nearness.maximum(member.spread(nearness)))
-        return cuts
+                masks[i] = Mask(
+                    masks[i].pruned | member.spread(pruned), masks[i].nearness.maximum(member.spread(nearness))
+                )
+        return masks
+
+
+def _pruned_count(channels: int, sparsity: float, multiple: int) -> int:
+    kept = channels - round(sparsity * channels)
+    return 0 if kept == channels else max(channels - multiple * max(round(kept / multiple), 1), 0)

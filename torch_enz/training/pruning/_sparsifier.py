@@ -1,61 +1,57 @@
-"""Train to a stated sparsity. ``_tracks.py`` has the equations."""
+"""Train to a stated sparsity. ``_run.py`` has the steps, and ``_parameter_state.py`` the equations."""
 
-import math
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from ..._checks import check_choice, check_count, check_number
-from ...penalties._evaluation import merge_locally
-from ..layers._layouts import has_sparse_gradient, normalised_widths
+from ..._checks import check_count
 from ..layers._selection import Selection, check_in_place, same_weights, unwrapped
-from ..layers._shards import Shards, is_distributed, local
+from ..layers._shards import is_distributed, local
 from . import _formats
-from ._gradients import GradientTaps
+from ._optimizers import OptimizerHooks, parameters_of
 from ._patterns import ByChannel
-from ._planning import PATTERNS, plan, plan_coupled
-from ._schedule import Schedule
-from ._tracks import Sample, Track
-
-_PULL = 0.03  # the penalty's first slope at C / e, over the weight's gradient; it fades to 0
-_RESERVE_DECAY = 4.0  # e-folds in a run: a pruned weight returns on recent gradients, not on its past
-_SAME_SPARSITY = 0.01  # a model this much sparser than asked draws a warning
+from ._planning import Planner
+from ._run import PruningRun
+from ._shortfall import warn_of_shortfall, zero_fraction
+from .calibration._calibrate import calibrate
 
 
 class Sparsifier:
-    """Trains a model to a stated share of zero weights.
+    """Trains a model to a stated fraction of zero weights.
 
-    Add :meth:`penalty` to the loss and call :meth:`step` after each optimizer step. Over the first 80% of the
-    steps the weights with the lowest |w| · (mean squared gradient)^(1/6) are pruned, and the entropy pulls on those
-    near the threshold. A pruned weight trains on out of sight, and may return. The model is never wrapped. Build
-    this once the model is loaded, on its device and, under FSDP2, sharded.
+    Give it the optimizer, and train as before. Over the first 80% of the steps, the weights with the lowest
+    |w| · (mean squared gradient)^(1/6) are pruned, and the entropy penalises those near the threshold. Pruned weights
+    still get straight-through updates, and can regrow. The model is never wrapped. Build this once the model is
+    loaded, on its device and, under FSDP2, sharded.
 
     A sparse model goes on from its present sparsity. If that is ``sparsity``, its zeros are only held.
 
     Args:
         model: The network, plain or wrapped.
-        sparsity: The share of the selected weights to end at zero, in [0, 1).
+        sparsity: The fraction of the selected weights to end at zero, in [0, 1).
         steps: The number of optimizer steps in the whole run.
-        pattern: ``"unstructured"``. Or ``"channel"``: that share of each layer's output channels, sparing
-            the model's last layer unless ``include`` or ``exclude`` is given. Or ``"2:4"``: two of each four
-            inputs, at ``sparsity=0.5``, in the layers whose inputs divide by four.
+        optimizer: The optimizer, or a list of which the first counts the steps. Only weights that it trains are pruned,
+            including those that join it later. Without it, add :meth:`penalty` to the loss and call :meth:`step`.
+        pattern: ``"unstructured"``. Or ``"channel"``: that fraction of each layer's output channels, sparing the
+            model's last layer unless ``include`` or ``exclude`` is given. Or ``"N:M"``, such as ``"2:4"``: N of each M
+            inputs stay, at a sparsity of 1 − N/M, in the layers whose inputs divide by M.
         include, exclude: As in :class:`ModelPenalty`.
         example_inputs: For ``"channel"``: a tensor, a tuple or a dict that the model can be called with. Channels
             that layers share are then pruned together, and :meth:`compact` can take them out.
+        multiple_of: For ``"channel"``: round the channels that each layer keeps to a multiple of this. Attention heads
+            are not rounded.
 
     Example:
         >>> model = torch.nn.Linear(20, 5)
         >>> optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-        >>> sparsifier = te.Sparsifier(model, sparsity=0.9, steps=30)
+        >>> sparsifier = te.Sparsifier(model, sparsity=0.9, steps=30, optimizer=optimizer)
         >>> for _ in range(30):
         ...     optimizer.zero_grad()
-        ...     (model(torch.ones(20)).square().mean() + sparsifier.penalty()).backward()
+        ...     model(torch.ones(20)).square().mean().backward()
         ...     optimizer.step()
-        ...     sparsifier.step()
         >>> int(model.weight.count_nonzero())
         10
     """
@@ -66,210 +62,135 @@ class Sparsifier:
         sparsity: float,
         steps: int,
         *,
+        optimizer: Optimizer | list[Optimizer] | None = None,
         pattern: str = "unstructured",
         include: Selection = None,
         exclude: Selection = None,
         example_inputs: Any = None,
+        multiple_of: int = 1,
     ) -> None:
-        check_choice("pattern", pattern, PATTERNS)
-        self._sparsity = check_number("sparsity", sparsity)
-        if self._sparsity >= 1:
-            raise ValueError(f"sparsity is a share and must be in [0, 1), got {self._sparsity:g}")
-        if pattern == "2:4" and self._sparsity != 0.5:
-            raise ValueError(f'pattern="2:4" needs sparsity=0.5, got {self._sparsity:g}')
-        if example_inputs is not None and pattern != "channel":
-            raise ValueError(f'example_inputs serve pattern="channel" alone, got pattern={pattern!r}')
-        self._steps = check_count("steps", steps)
-        self._schedule = Schedule(self._steps)
-        self._model, self._pattern_name = unwrapped(model), pattern
-        self._compactor = None
-        if example_inputs is None:
-            self._pattern = plan(self._model, pattern, self._sparsity, include, exclude)
-        else:
-            self._pattern, self._compactor = plan_coupled(self._model, example_inputs, include, exclude)
-        weights = self._pattern.weights
-        self._tracks = [Track(weight, self._pattern.lets_weights_return) for weight in weights]
-        # The penalty's gradient is dense, which the optimizers for sparse ones refuse.
-        self._pulled = [t for t, weight in zip(self._tracks, weights) if not has_sparse_gradient(weight.use.layer)]
-        self._held: dict[str, Tensor] = {}  # masks from format 1, for tensors that are no longer pruned
-        widths = normalised_widths(self._model)
-        self._normalised = {  # the output axis of each tensor that a normalisation may follow
-            place: w.layout.outputs
-            for place, w in enumerate(weights)
-            if w.layout and w.layout.channels(w.parameter.shape, "output", torch.device("meta"))[1] in widths
-        }
-        self._taps = GradientTaps([weight.parameter for weight in weights])
-        self._zero = local(next(self._model.parameters())).new_zeros((), dtype=torch.float32)
-        self._initial_sparsity, self._settled = self._adopt_zeros() if self._sparsity and weights else (0.0, True)
-        self._block_gradients()
-        self._go_to(0)
+        self._model, steps = unwrapped(model), check_count("steps", steps)
+        self._planner = Planner(self._model, sparsity, pattern, include, exclude, example_inputs, multiple_of)
+        self._hooks = None if optimizer is None else OptimizerHooks(optimizer)
+        self._run = PruningRun(self._planner, steps, self._trained())
+        self._knows_optimizer = optimizer is not None  # also once it has been detached
+        self._counts_steps = True  # a trainer's callback counts them itself
+        self._finished = False  # whether the final zeros have been checked
+        if self._hooks is not None:
+            self._hooks.attach(self._before_optimizer, self._after_optimizer)
 
     def penalty(self) -> Tensor:
-        """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss."""
-        if self._pulled and (torch.compiler.is_compiling() or not self._settled):
-            return Shards([t.parameter for t in self._pulled])([t.penalty() for t in self._pulled], "sum")
-        return self._zero.clone() if torch.compiler.is_compiling() else self._zero.clone().requires_grad_()
+        """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss.
 
-    @torch.no_grad()
+        With ``optimizer`` it is 0, since its gradient is added before each step.
+        """
+        return self._run.penalty(self._hooks is None)
+
     def step(self) -> None:
-        """Advance the schedule and hold the zeros. Calls beyond ``steps`` go on holding them."""
-        check_in_place(self._model, self._pattern.weights)
-        step, schedule = self._step + 1, self._schedule
-        for track in self._tracks:
-            if self._settled or step < schedule.first:
-                track.hold_zeros()
-            else:
-                track.absorb_step()
-        for name, mask in self._held.items():
-            local(self._pattern.retired[name]).masked_fill_(local(mask), 0)
-        if not self._settled and schedule.is_due(step):
-            samples = self._observe()
-            if step >= schedule.first:
-                self._prune(step, samples)
-        self._go_to(step)
+        """Advance the schedule and hold the zeros, also beyond ``steps``. With ``optimizer`` it does nothing."""
+        if self._hooks is None:
+            self._advance()
+
+    def calibrate(self, batches: Iterable[Any], *, progress: bool = True) -> None:
+        """Prune a trained model at once, without gradients. Later steps only hold the zeros.
+
+        One layer after another, the weights W and the bias are refitted to minimise ‖XWᵀ − Y‖² under the pattern. X is
+        the layer's input in the model as pruned so far, and Y its output in the dense model. Selected weights that are
+        not those of a linear or convolutional layer, such as embeddings, are pruned by magnitude.
+
+        Args:
+            batches: Inputs like those that the model will see, each a tensor, a tuple or a dict that it can be called
+                with. Some thousands of tokens or pixels for each layer are enough. Padding that an ``attention_mask``
+                marks is left out.
+            progress: Count the layers on standard error.
+
+        Example:
+            >>> model = torch.nn.Sequential(torch.nn.Linear(16, 32), torch.nn.ReLU(), torch.nn.Linear(32, 4))
+            >>> sparsifier = te.Sparsifier(model, 0.5, steps=1, pattern="2:4")
+            >>> sparsifier.calibrate(torch.randn(4, 64, 16), progress=False)
+            >>> sparsifier.current_sparsity()
+            0.5
+        """
+        check_in_place(self._model, self._run.pattern.weights)
+        self._run.settle_on(calibrate(self._model, self._run.pattern, self._planner.sparsity, batches, progress))
+        self._finish()
 
     def current_sparsity(self) -> float:
-        """The share of zeros that the tensors being pruned have now. Under FSDP2 every rank must make the call."""
-        parameters = [track.parameter for track in self._tracks]
-        if not parameters:
-            return 0.0
-        nonzeros = Shards(parameters)([local(parameter).count_nonzero() for parameter in parameters], "sum")
-        return 1 - int(nonzeros) / sum(parameter.numel() for parameter in parameters)
+        """The fraction of zeros in the weights being pruned. Under FSDP2 every rank must make the call.
+
+        With ``optimizer``, the selected weights that it does not train count too.
+        """
+        untrained = [weight.parameter for weight in self._run.untrained] if self._knows_optimizer else []
+        return zero_fraction([state.parameter for state in self._run.states] + untrained)
 
     def compact(self) -> nn.Module:
         """A new, plain model without the pruned channels. Its outputs are the same, which is checked."""
-        if self._compactor is None or not isinstance(self._pattern, ByChannel):
+        compactor, run = self._planner.compactor, self._run
+        if compactor is None or not isinstance(run.pattern, ByChannel):
             raise RuntimeError('compact() needs a Sparsifier built with pattern="channel" and example_inputs')
-        check_in_place(self._model, self._pattern.weights)
-        return self._compactor.compact(self._model, self._pattern.pruned_channels([t.pruned for t in self._tracks]))
+        check_in_place(self._model, run.pattern.weights)
+        if run.revived_energy() > 0:
+            raise RuntimeError(
+                "the pruned channels are no longer zero, as after other weights were loaded: load the weights that"
+                " were pruned, or call apply_to(model) to prune these"
+            )
+        return compactor.compact(self._model, run.pattern.pruned_channels([state.pruned for state in run.states]))
 
     @torch.no_grad()
     def apply_to(self, other: nn.Module) -> None:
-        """Give the present zeros to another copy of the model, such as an EMA or one with LoRA merged."""
-        pairs = list(zip(self._tracks, same_weights(self._pattern.weights, other)))
-        for track, parameter in pairs:
-            if is_distributed(track.pruned) != is_distributed(parameter):
-                raise ValueError(f"{track.name} is sharded in one model and not in the other")
-        for track, parameter in pairs:
-            local(parameter).masked_fill_(local(track.pruned).to(local(parameter).device), 0)
+        """Give the present zeros to ``other``, a copy of the model such as an EMA or one with LoRA merged."""
+        pairs = list(zip(self._run.states, same_weights(self._run.pattern.weights, other)))
+        for state, parameter in pairs:
+            if is_distributed(state.pruned) != is_distributed(parameter):
+                raise ValueError(f"{state.name} is sharded in one model and not in the other")
+        for state, parameter in pairs:
+            local(parameter).masked_fill_(local(state.pruned).to(local(parameter).device), 0)
+
+    def remove(self) -> None:
+        """Detach from the optimizer. The weights stay as they are, and :meth:`step` goes on from there."""
+        if self._hooks is not None:
+            self._hooks.remove()
+            self._hooks = None
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that resuming needs, which ``torch.load(weights_only=True)`` can read."""
-        return {
-            **self._settings(),
-            "step": self._step,
-            "initial_sparsity": self._initial_sparsity,
-            "settled": self._settled,
-            "tensors": {name: tensor.clone() for name, tensor in self._tensors(self._held).items()},
-        }
+        return _formats.stored(self._run)
 
-    @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume a run that had the same settings and weights. A state that does not fit changes nothing."""
-        if state.get("format_version") == 1:
-            state = _formats.from_format_1(state, self._tracks, self._pattern.retired)
-        for name, own in self._settings().items():
-            if state.get(name) != own:
-                raise ValueError(f"the state has {name}={state.get(name)!r}, this Sparsifier needs {own!r}")
-        saved, retired = state["tensors"], self._pattern.retired
-        held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
-        tensors = self._tensors(held)
-        step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
-        if tensors.keys() != saved.keys():
-            others = {key.partition(".")[2] for key in tensors.keys() ^ saved.keys()}
-            raise ValueError(f"the state is for other weights: {sorted(others)}")
-        for name, tensor in tensors.items():
-            if local(saved[name]).shape != local(tensor).shape:
-                shapes = [tuple(local(t).shape) for t in (saved[name], tensor)]
-                raise ValueError(f"the state has {name} of shape {shapes[0]}, this model needs {shapes[1]}")
-        for name, tensor in tensors.items():
-            local(tensor).copy_(local(saved[name]))
-        self._held = held
-        self._initial_sparsity, self._settled = initial, settled or not (self._sparsity and self._tracks)
-        self._block_gradients()
-        self._go_to(step)
+        """Resume a run that had the same settings and weights. A ``state`` that does not fit changes nothing.
 
-    @torch.no_grad()
-    def _add_penalty_gradient(self, scale: Tensor | float | None, only: Iterable[Tensor] | None = None) -> None:
-        """For trainers whose loss is out of reach. Call it once for each optimizer step."""
-        chosen = None if only is None else set(map(id, only))
-        for track in () if self._settled else self._pulled:
-            if chosen is None or id(track.parameter) in chosen:
-                track.add_penalty_gradient(scale)
+        Once the zeros are final, ``steps`` may differ.
+        """
+        self._run, self._finished = _formats.restored(self._run, state, any_weights=self._hooks is not None), False
+        if self._planner.compactor is not None:  # a small model is rebuilt from a fresh one and this state
+            self.apply_to(self._model)
 
-    def _has_arrived(self) -> bool:
-        return self._settled and not any(local(t.parameter)[local(t.pruned)].any() for t in self._tracks)
+    def _trained(self) -> set[int]:
+        if self._hooks is not None:
+            return self._hooks.trained()
+        return {id(parameter) for parameter in self._model.parameters() if parameter.requires_grad}
 
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "format_version": _formats.VERSION,
-            "sparsity": self._sparsity,
-            "steps": self._steps,
-            "pattern": self._pattern_name,
-        }
+    def _before_optimizer(self, optimizer: Optimizer) -> None:
+        if untrained := self._run.untrained:
+            trained = self._trained()
+            self._finished &= not self._run.take_on([id(w.parameter) for w in untrained if id(w.parameter) in trained])
+        # A fused optimizer gets its gradients still scaled, and GradScaler leaves the factor with it.
+        self._run.add_penalty_gradient(set(map(id, parameters_of(optimizer))), getattr(optimizer, "grad_scale", None))
 
-    def _tensors(self, held: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        tracked = {name: tensor for track in self._tracks for name, tensor in track.tensors().items()}
-        return tracked | {f"held.{name}": mask for name, mask in held.items()}
+    def _after_optimizer(self, optimizer: Optimizer) -> None:
+        if self._counts_steps and self._hooks is not None and optimizer is self._hooks.optimizers[0]:
+            self._advance()
+        elif self._run.settled:
+            self._run.hold_zeros()
 
-    def _go_to(self, step: int) -> None:
-        self._step = step
-        self._taps.keep_next(not self._settled and self._schedule.is_due(step + 1))
+    def _advance(self) -> None:
+        check_in_place(self._model, self._run.pattern.weights)
+        self._run.advance()
+        if self._run.settled and not self._finished:
+            self._finish()
 
-    @torch.no_grad()
-    def _adopt_zeros(self) -> tuple[float, bool]:
-        """Mark the model's zeros as pruned. Return the sparsity to start from, and whether it is the final one."""
-        shards = Shards([track.parameter for track in self._tracks])
-        zeros = self._pattern.present_zeros()
-        present = int(shards([mask.count_nonzero() for mask in zeros], "sum"))
-        if not present:
-            return 0.0, False
-        cuts = self._pattern.cut([(~mask).float() for mask in zeros], self._sparsity)
-        masks = [cut.pruned.expand_as(mask) for cut, mask in zip(cuts, zeros)]
-        counts = [torch.stack([(cut & mask).sum(), cut.sum()]) for cut, mask in zip(masks, zeros)]
-        done, due = shards(counts, "sum").tolist()
-        for track, cut, mask in zip(self._tracks, masks, zeros):
-            local(track.pruned).copy_(mask if done == due else mask & cut)
-        share = present / sum(track.parameter.numel() for track in self._tracks)
-        if done == due and present > due * (1 + _SAME_SPARSITY) and share > self._sparsity + _SAME_SPARSITY:
-            warnings.warn(f"the model has {share:.1%} zeros, more than asked for; all are held", stacklevel=4)
-        return self._sparsity * done / max(due, 1), done == due
-
-    def _observe(self) -> Sequence[Sample | None]:
-        """Learn from the gradients, unless one has overflowed, as they do under ``GradScaler``."""
-        samples = [track.sample(size) for track, size in zip(self._tracks, self._taps.sizes())]
-        if not merge_locally([sample.moment for sample in samples], "sum").isfinite():
-            return [None] * len(samples)
-        for track, sample in zip(self._tracks, samples):
-            track.learn(sample)
-        return samples
-
-    def _prune(self, step: int, samples: Sequence[Sample | None]) -> None:
-        schedule = self._schedule
-        squares = torch.stack([track.gradient_square.to(self._zero.device) for track in self._tracks])
-        usual = (squares.sum() / squares.count_nonzero()).nan_to_num(1)
-        for track in self._tracks:
-            track.fade_reserve(-math.expm1(-_RESERVE_DECAY * schedule.interval / self._steps))
-        share = schedule.share(step, self._initial_sparsity, self._sparsity)
-        cuts = self._pattern.cut([track.score(usual) for track in self._tracks], share)
-        self._settled = step >= schedule.last
-        for track, cut, sample in zip(self._tracks, cuts, samples):
-            track.apply(cut, schedule.softness * (track.is_trained(sample) if self._settled else 1))
-            if sample is None or self._settled or track not in self._pulled:
-                local(track.pull).zero_()
-            else:
-                track.set_pull(cut, sample.gradient, _PULL * (1 - step / schedule.last))
-        self._block_gradients()
-
-    def _block_gradients(self) -> None:
-        """Those of the weights that cannot return; and of emptied filters, which a normalisation blows up."""
-        pruned = [local(track.pruned) for track in self._tracks]
-        if self._settled or not self._pattern.lets_weights_return:
-            return self._taps.block([mask if self._sparsity else None for mask in pruned])
-        empty = {
-            place: pruned[place].all([axis for axis in range(pruned[place].ndim) if axis != outputs], keepdim=True)
-            for place, outputs in self._normalised.items()
-        }
-        some = torch.stack([mask.any().to(self._zero.device) for mask in empty.values()]).tolist() if empty else []
-        blocked = dict(compress(empty.items(), some))
-        self._taps.block([blocked.get(place) for place in range(len(pruned))])
+    def _finish(self) -> None:
+        self._finished = True
+        if self._hooks is not None:
+            self._hooks.clear((state.parameter, state.pruned) for state in self._run.states)
+        warn_of_shortfall(self._run, self._knows_optimizer)

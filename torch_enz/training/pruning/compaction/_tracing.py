@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -38,10 +39,12 @@ def traced_couplings(model: nn.Module, run: Callable[[nn.Module], list[Tensor]])
         )
     names = {layer: name for name, layer in model.named_modules()}
     visits: Counter[int] = Counter()
+    widest = max(width(layer, side) for layer in names if _is_cuttable(layer) for side in ("input", "output"))
     for layer, node in graph.module2node.items():
         foreign = isinstance(layer, nn.Parameter) or (layer in names and not _is_cuttable(layer))
         for dependency in node.dependencies:
-            _ration(dependency, visits, foreign or node.type == pruning.ops.OPTYPE.OUTPUT)
+            _limit_visits(dependency, visits, foreign or node.type == pruning.ops.OPTYPE.OUTPUT)
+            dependency.index_mapping = _BoundedMappings(dependency.index_mapping, widest)
     covered = {site.layer for coupling in couplings for site in coupling.sites if site.side == "output"}
     for layer, name in names.items():
         is_root = _is_cuttable(layer) and not _is_channelwise(layer) and not isinstance(layer, nn.Embedding)
@@ -62,6 +65,19 @@ def traced_couplings(model: nn.Module, run: Callable[[nn.Module], list[Tensor]])
     return couplings
 
 
+def gated_couplings(model: nn.Module, order: Sequence[str]) -> Iterator[Coupling]:
+    """Each layer that is twice as wide as the next one to run reads: its halves may be a gate and a value."""
+    layers = [
+        (name, layer)
+        for name in order
+        if _is_cuttable(layer := model.get_submodule(name)) and not _is_channelwise(layer)
+    ]
+    for (name, layer), (next_name, reader) in pairwise(layers):
+        if width(layer, "output") == 2 * (length := width(reader, "input")):
+            channel = torch.arange(length)
+            yield Coupling([Site(name, "output", channel.repeat(2)), Site(next_name, "input", channel)], length)
+
+
 def _bridge(model: nn.Module, heads: Coupling, hooks: ExitStack) -> None:
     """Lead the graph straight from the projections to their reader: Torch-Pruning misreads what lies between."""
     *projections, reader = (model.get_submodule(site.layer) for site in heads.sites)
@@ -75,7 +91,24 @@ class _DeadEnd(Exception):
     """These channels cannot be taken out."""
 
 
-def _ration(dependency: Any, visits: Counter[int], barrier: bool) -> None:
+class _BoundedMappings(list[Any]):
+    """An edge's maps of indices, and then a check. A misread reshape multiplies the indices on each round of a walk."""
+
+    def __init__(self, mappings: list[Any], most: int) -> None:
+        super().__init__(mappings)
+        self.most = most
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from super().__iter__()
+        yield self._check
+
+    def _check(self, indices: list[Any]) -> list[Any]:
+        if len(indices) > self.most:  # no layer has that many channels
+            raise _DeadEnd
+        return indices
+
+
+def _limit_visits(dependency: Any, visits: Counter[int], barrier: bool) -> None:
     """End Torch-Pruning's walk at a barrier, or where it would never end itself.
 
     Slices that are joined again, as in rotary embeddings, shift its indices anew on each round.

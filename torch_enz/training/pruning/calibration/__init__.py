@@ -1,0 +1,1 @@
+"""Pruning a trained model at once, by refitting each layer to what it computed before."""
