@@ -73,7 +73,9 @@ class SparsifierCallback(SparsifierDriver, TrainerCallback):
     def _move_ahead_of_loggers(self) -> None:
         """The trainer calls its loggers before the user's callbacks, and hands those neither itself nor its list."""
         frame = inspect.currentframe()
-        while frame is not None and self not in getattr(handler := frame.f_locals.get("self"), "callbacks", ()):
+        while frame is not None and self not in (
+            getattr(handler := frame.f_locals.get("self"), "callbacks", None) or ()
+        ):
             frame = frame.f_back
         if frame is not None and handler is not None:  # a new list, since the old one is being walked
             handler.callbacks = sorted(

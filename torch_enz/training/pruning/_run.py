@@ -106,8 +106,8 @@ class PruningRun:
         fractions = []
         for state in self.states:
             squares = as_float(local(state.parameter)).abs().square()
-            total = floored(squares.sum())
-            fractions.append(squares.mul_(local(state.pruned)).sum() / total)
+            total = floored(squares.sum())  # the model may have left its device, as it does after Lightning's fit
+            fractions.append(squares.mul_(local(state.pruned).to(squares.device)).sum() / total)
         return float(merge_locally(fractions, "max")) if fractions else 0.0
 
     def _plan(self, trained: Collection[int]) -> None:
