@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 _DAMPING = 0.01  # δ: where the batches say little, a weight stays near its dense value
-_FIRST_RHO, _LAST_RHO, _STEPS = 0.05, 2.5, 20  # at first the support moves freely, and at last it stands still
+_FIRST_RHO, _LAST_RHO, _STEPS = 0.05, 2.5, 16  # at first the support moves freely, and at last it stands still
 _SILENT = 1e-10  # of the mean energy: the least that an input is taken to have
 
 
