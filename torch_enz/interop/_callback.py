@@ -38,7 +38,7 @@ class SparsifierDriver:
 
     @property
     def sparsifier(self) -> Sparsifier:
-        """For ``compact`` and ``apply_to``, once training has begun."""
+        """The :class:`Sparsifier` of this run, for ``compact`` and ``apply_to``. It exists once training has begun."""
         if self._sparsifier is None:
             raise RuntimeError("there is no Sparsifier until training begins")
         return self._sparsifier

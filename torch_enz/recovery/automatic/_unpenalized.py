@@ -18,7 +18,7 @@ from ..core._iteration import attainable
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution, Status
 from ._engines import Engine
-from ._estimate import UNTRUSTED, Estimate
+from ._estimate import UNTRUSTED, relative_error
 
 
 class _Complement(Operator):
@@ -59,7 +59,8 @@ def solve_with_unpenalized(
     basis, inverse = _factorised(problem, free)
     if basis.shape[-1] >= problem.rows:
         raise ValueError(
-            f"the unpenalized columns fit all {problem.rows} measurements by themselves: name fewer, or add rows"
+            f"the unpenalized columns fit all {problem.rows} measurements by themselves:"
+            " put fewer columns in unpenalized, or add measurements"
         )
     others = torch.ones_like(problem.unit[0]).index_fill_(0, free, 0).nonzero()[:, 0]
     found = _solve_the_rest(solve, problem, bound, _Complement.of(basis), others)
@@ -69,7 +70,7 @@ def solve_with_unpenalized(
         found.status.masked_fill_(problem.squared_residual(found.z) > bound.square(), Status.INFEASIBLE)
     variances = torch.zeros_like(problem.unit)
     variances[:, free] = found.lam * energy(inverse.entries)[..., 0]
-    own = Estimate(found.z, problem.total_variance(variances), found.lam, found.lam).relative_error(problem)
+    own = relative_error(problem.squared_norm(found.z), problem.total_variance(variances))
     found.status.masked_fill_((own >= UNTRUSTED) & (found.status == Status.CONVERGED), Status.UNCERTAIN)
     return found._replace(error=found.error.maximum(own))
 

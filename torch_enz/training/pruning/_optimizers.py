@@ -60,24 +60,26 @@ class OptimizerHooks:
                         local(value).masked_fill_(local(mask).to(value.device), 0)
 
     def _before(self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        before, _ = self._callbacks
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
-            return self._call(0, optimizer)
+            return _uncompiled(before)(optimizer)
 
         def then_ours() -> Any:  # the gradients do not exist until the closure has run
             loss = closure()
-            self._call(0, optimizer)
+            _uncompiled(before)(optimizer)
             return loss
 
         return args[:1], {**kwargs, "closure": then_ours}
 
-    def _after(self, optimizer: Optimizer, *_: Any) -> None:
-        self._call(1, optimizer)
+    def _after(self, optimizer: Optimizer, *arguments: Any) -> None:
+        _, after = self._callbacks
+        _uncompiled(after)(optimizer)
 
-    def _call(self, which: int, optimizer: Optimizer) -> None:
-        callback = self._callbacks[which]
-        # Tracing the step counter would recompile at every step.
-        (torch.compiler.disable(callback) if torch.compiler.is_compiling() else callback)(optimizer)
+
+def _uncompiled(callback: Callable[[Optimizer], None]) -> Callable[[Optimizer], None]:
+    """Tracing the step counter would recompile at every step."""
+    return torch.compiler.disable(callback) if torch.compiler.is_compiling() else callback
 
 
 def parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:

@@ -124,7 +124,11 @@ class Sparsifier:
         return zero_fraction([state.parameter for state in self._run.states] + untrained)
 
     def compact(self) -> nn.Module:
-        """A new, plain model without the pruned channels. Its outputs are the same, which is checked."""
+        """Return a new, plain model without the pruned channels.
+
+        Its outputs on ``example_inputs`` are checked against the pruned model's. A ``RuntimeError`` is raised if they
+        differ, or if other weights have been loaded since pruning.
+        """
         compactor, run = self._planner.compactor, self._run
         if compactor is None or not isinstance(run.pattern, ByChannel):
             raise RuntimeError('compact() needs a Sparsifier built with pattern="channel" and example_inputs')
@@ -147,7 +151,7 @@ class Sparsifier:
             local(parameter).masked_fill_(local(state.pruned).to(local(parameter).device), 0)
 
     def remove(self) -> None:
-        """Detach from the optimizer. The weights stay as they are, and :meth:`step` goes on from there."""
+        """Detach from the optimizer. The weights stay as they are; call :meth:`step` yourself to go on pruning."""
         if self._hooks is not None:
             self._hooks.remove()
             self._hooks = None

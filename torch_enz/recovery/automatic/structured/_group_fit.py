@@ -1,10 +1,10 @@
 """The least-squares fit on the likeliest groups. Their number minimises a description length, as in `sparse/`:
 
-    length = Σ m·log σ² + Σ log(1 + s·τ) + k·scale_cost + 2·log C(G, k),    σ² = ‖Az − b‖² / (m − nonzeros)
+    length = Σ m·log σ² + Σ log(1 + s·τ) + 2k·log K + 2·log C(G, k),    σ² = ‖Az − b‖² / (m − nonzeros)
 
 The first sum runs over the right-hand sides, and the second over the entries of the k of G groups that are kept. s·τ
-models |zᵢ|²/σ², with a factor s for each right-hand side and τ for each group. The search starts at the groups that are
-likelier than not, with a stride that doubles while it pays.
+models |zᵢ|²/σ², with a factor s for each right-hand side and τ for each group, of which the prior has K values. The
+search starts at the groups that are likelier than not, with a stride that doubles while it pays.
 """
 
 import math
@@ -20,8 +20,7 @@ from ..sparse._nested_fits import DEPENDENT
 from ..sparse._refit import Refit
 from ._groups import Groups
 from ._posterior import GroupPosterior
-
-_SCALE_COST = 2 * math.log(10)  # of saying which of about ten sizes a group has
+from ._shared_scale import SCALES
 
 
 class GroupFit(NamedTuple):
@@ -47,7 +46,7 @@ def group_fit(
         power, total = z.abs().square(), floored(energy(z))
         expected = groups.spread(groups.total(power / total) / sizes) * seen * (total / noise)
         length = parts * (groups.pooled(rows * noise.log()) + groups.pooled(expected.log1p()))
-        length += count * _SCALE_COST + 2 * log_supports(groups.count, count)
+        length += count * (2 * math.log(SCALES)) + 2 * log_supports(groups.count, count)
         length = length.where(groups.everywhere(nonzeros < rows), math.inf)
         if bounded:  # any fit within the bound beats those outside it, of which the closest is best
             excess = groups.pooled((squared_residual.sqrt() - bound).clamp_min(0))

@@ -2,7 +2,7 @@
 
     zᵢ ~ N(0, sᵢ·τ),    τ = τₖ with probability πₖ, and otherwise 0,    log sᵢ = c + β·log‖aᵢ‖
 
-The τₖ are even in log τ. The cavities of a group multiply, so entries that prove little alone can prove it together.
+The τₖ are evenly spaced in log τ. The evidence of a group's entries adds up, so that weak entries can show together.
 π, β and the level c of each right-hand side climb the evidence. At β = 2, entries are alike in the caller's units.
 
 Hernández-Lobato, Hernández-Lobato and Dupont, "Generalized spike-and-slab priors for Bayesian group feature selection
@@ -21,7 +21,7 @@ from ..gaussian._exact import Cavity
 from ..shrunk._empirical_bayes import CALLERS_UNITS
 from ._groups import Groups
 
-_SCALES = 10  # values of τ above zero; twice as many gave the same errors
+SCALES = 10  # values of τ above zero; twice as many gave the same errors
 _FAINTEST = 0.25  # the least τ, in variances of a typical cavity: a fainter group cannot be told from a zero one
 _SMOOTHING = 0.25  # the fraction of π that is spread evenly, since a few groups cannot estimate it
 _EXPONENT_STEP = 0.3  # of β, and 1 of c: the sites need some steps to follow
@@ -44,7 +44,7 @@ class SharedScale:
         centre = log_norms.sum(1, keepdim=True) / self.seen.sum(1, keepdim=True).clamp_min(1)
         self.log_norms = (log_norms - centre).where(self.seen, 0)
         self.level, self.exponent = torch.zeros_like(problem.size), problem.size.new_zeros(groups.problems, 1)
-        self.log_weights = torch.full_like(self.exponent, -math.log(_SCALES))
+        self.log_weights = torch.full_like(self.exponent, -math.log(SCALES))
 
     def update(self, cavity: Cavity) -> Belief:
         """The belief under the present prior, which then takes a step up the evidence."""
@@ -74,7 +74,7 @@ class SharedScale:
         """The τₖ, (K, P, 1): from the faintest that shows up to 1, at which one entry would explain all of b."""
         log_variances = (cavity.variance / relative).log().where(self.seen, 0)
         typical = self.groups.pooled(log_variances) / self.groups.pooled(self.seen).clamp_min(1)
-        steps = torch.linspace(1, 0, _SCALES, dtype=relative.dtype, device=relative.device)[:, None, None]
+        steps = torch.linspace(1, 0, SCALES, dtype=relative.dtype, device=relative.device)[:, None, None]
         return (steps * (typical + math.log(_FAINTEST))).exp()
 
     def _given(self, variance: Tensor, cavity: Cavity) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -95,7 +95,7 @@ class SharedScale:
     def _learn(self, counts: Tensor, score: Tensor, information: Tensor) -> None:
         """π follows the expected ``counts`` of groups at each τₖ. c and β take a step of Fisher scoring."""
         active = counts.sum(0)
-        smoothed = counts.lerp(active / _SCALES, _SMOOTHING) + 1 / _SCALES
+        smoothed = counts.lerp(active / SCALES, _SMOOTHING) + 1 / SCALES
         self.log_weights = (smoothed / (self.groups.count - active + 1)).log()  # the odds against τ = 0
         step = score.sum(1, keepdim=True) / (information.sum(1, keepdim=True) + 1)
         level = self.level + step.clamp(-1, 1)

@@ -19,6 +19,7 @@ from ....measures._magnitudes import as_float
 from ...layers._lowest import lowest
 from ...layers._selection import Weight
 from ...layers._shards import is_distributed
+from .._calling import as_plain
 from .._patterns import ByChannel, NOfM, Pattern
 from ._admm import sparse_least_squares
 from ._passes import Stage, Stream, find_stages
@@ -34,7 +35,7 @@ def calibrate(
         raise ValueError('calibrate takes pattern="unstructured" or "N:M": train with pattern="channel" instead')
     if any(is_distributed(weight.parameter) for weight in pattern.weights):
         raise ValueError("calibrate needs whole weights: call it before the model is sharded")
-    if isinstance(batches, Mapping) or not (batches := list(batches)):
+    if isinstance(batches, Mapping) or not (batches := list(map(as_plain, batches))):
         raise ValueError("batches must hold at least one batch: put a single one in a list")
     counts = _counts(pattern.weights, sparsity)
     refittable = {weight.use.layer: weight for weight in pattern.weights if is_refittable(weight)}
@@ -112,11 +113,7 @@ def _target(layer: nn.Module, x: Tensor, dense: Tensor | None, batch: Any) -> Te
 
     A layer that gets only some of the batch's tokens, as an expert does, may get others once its router is pruned.
     """
-    shapes = [
-        leaf.shape
-        for leaf in tree_leaves(dict(batch) if isinstance(batch, Mapping) else batch)
-        if isinstance(leaf, Tensor)
-    ]
+    shapes = [leaf.shape for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
     all_tokens = x.ndim != 2 or any(len(x) == math.prod(shape[:axes]) for shape in shapes for axes in (1, 2))
     return dense.to(x.device) if dense is not None and all_tokens and len(dense) == len(x) else layer(x)
 

@@ -22,7 +22,8 @@ def update_configuration(small: Any, couplings: Sequence[Coupling], pruned: Sequ
     changes, widths = {}, {before: after for is_heads, before, after in sizes if not is_heads}
     for name in (name for name in _WIDTHS if hasattr(config, name)):
         changes[name] = widths.get(getattr(config, name) or max(widths, default=0), getattr(config, name))
-    for _, before, after in [size for size in sizes if size[0]][:1]:
+    if heads := [(before, after) for is_heads, before, after in sizes if is_heads]:
+        before, after = heads[0]  # if the layers differ, the check of the shapes below fails
         counts = {name: getattr(config, name, None) for name in (*HEAD_COUNTS, "num_key_value_heads")}
         changes |= {name: count * after // before for name, count in counts.items() if isinstance(count, int)}
         if (

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ...layers._channels import listed
-from .._calling import call
+from .._calling import as_plain, call
 
 
 def plain_copy(model: nn.Module) -> nn.Module:
@@ -58,7 +58,7 @@ class Examples:
     """The caller's inputs, and the modes that the model can run them in. ``order`` names the modules as they finish."""
 
     def __init__(self, twin: nn.Module, inputs: Any) -> None:
-        self._inputs = tree_map_only(Tensor, _on_cpu, dict(inputs) if isinstance(inputs, Mapping) else inputs)
+        self._inputs = tree_map_only(Tensor, _on_cpu, as_plain(inputs))
         self._orders = {False: self._order(twin, training=False)}
         with suppress(Exception):  # a detector cannot train without targets
             self._orders[True] = self._order(twin, training=True)
