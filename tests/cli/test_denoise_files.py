@@ -207,3 +207,27 @@ def test_a_folder_keeps_its_tree_and_the_level_is_printed(folder, capsys):
     assert sorted(path.name for path in Path("in/out").rglob("*")) == ["a.bmp", "a.png", "deep"]
     levels = [float(line.split("sigma")[1].split()[0]) for line in capsys.readouterr().out.splitlines()]
     assert levels == pytest.approx([0.06] * 4, rel=0.15)
+
+
+def test_what_a_folder_leaves_out_is_named(folder, capsys):
+    (folder / "in/.cache").mkdir(parents=True)
+    for name in ("a.png", "b.lsm", ".cache/c.png"):
+        Image.fromarray(BYTES).save(folder / "in" / name, "PNG")
+    assert denoise("in -o out --sigma 0") == 0 and [path.name for path in (folder / "out").iterdir()] == ["a.png"]
+    assert [line.split(": ")[1:3] for line in capsys.readouterr().err.splitlines()] == [
+        [str(Path("in", name)), "skipped"] for name in (".cache", "b.lsm")
+    ]
+
+
+def test_an_unforeseen_failure_does_not_stop_the_folder(folder, capsys, monkeypatch):
+    for name in ("a.bmp", "b.png"):
+        Image.fromarray(BYTES).save(name)
+    monkeypatch.setattr("torch_enz.cli._images._pillow.Writer.fit", lambda *_: {}["unforeseen"])
+    assert denoise("a.bmp b.png -o out --sigma 0") == 1 and "a.bmp" in capsys.readouterr().err
+    assert (folder / "out/b.png").exists()
+
+
+def test_pillows_own_limit_does_not_apply_and_is_put_back(monkeypatch):
+    Image.fromarray(BYTES).save("in.bmp")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
+    assert denoise("in.bmp -o out.bmp --sigma 0") == 0 and Image.MAX_IMAGE_PIXELS == 100

@@ -1,11 +1,14 @@
+import struct
+
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from torch_enz.cli import main
+from torch_enz.cli._images import _tiff_pages
 
 tifffile = pytest.importorskip("tifffile")
-pytest.importorskip("imagecodecs")
+imagecodecs = pytest.importorskip("imagecodecs")
 GEO = [(33550, "d", 3, (10, 10, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (65000, "s", 0, "private")]
 RAMP = np.arange(256, dtype=np.uint16) * np.array([[257], [100], [0]], np.uint16)
 WHERE_THE_DATA_LIE = (273, 279, 324, 325)
@@ -55,6 +58,7 @@ def description(path):
             {"volumetric": True, "tile": (2, 16, 16), "photometric": "minisblack", "compression": "zlib"},
         ),
         (noise(32, 40), {"bitspersample": 12}),
+        (noise(32, 40, dtype="f8"), {"compression": "zlib", "predictor": True, "rowsperstrip": 8}),
     ],
 )
 def test_only_the_pixels_change(pixels, options):
@@ -107,3 +111,85 @@ def test_a_stack_cut_short_is_refused(folder):
     tifffile.imwrite("in.tif", noise(4, 20, 20), imagej=True, truncate=True)
     (folder / "in.tif").write_bytes((folder / "in.tif").read_bytes()[:-900])
     assert denoise() == 1 and not (folder / "out.tif").exists()
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options"),
+    [
+        (noise(32, 40, dtype="f4"), {"compression": "lerc", "compressionargs": {"compression": "zstd"}}),
+        (
+            noise(32, 40),
+            {"compression": "lzma", "predictor": True, "bigtiff": True, "byteorder": ">", "rowsperstrip": 4},
+        ),
+        (noise(48, 48, 3, dtype="u1"), {"compression": "webp", "tile": (32, 32)}),
+        (noise(48, 48, 3, dtype="u1"), {"compression": "jpeg", "extratags": [(42113, "s", 0, "0")]}),
+    ],
+)
+def test_other_codecs_become_deflate(pixels, options):
+    tifffile.imwrite("in.tif", pixels, **{"extratags": GEO} | options)
+    assert denoise() == 0
+    with tifffile.TiffFile("out.tif") as tiff:
+        page = tiff.pages[0]
+        assert (page.compression, page.predictor) == (8, 1) and page.photometric.name != "YCBCR"
+        assert page.tags.valueof(50674, (4, 0))[1] == 0 and (65000 in page.tags or 42113 in page.tags)
+        assert np.abs(page.asarray() - 120.0).mean() < 3
+    if not options.get("bigtiff"):  # libtiff, as a second reader
+        assert np.array_equal(Image.open("out.tif"), tifffile.imread("out.tif"))
+
+
+@pytest.mark.parametrize(("dtype", "nodata"), [("f4", float(np.finfo("f4").min)), ("i2", 32767), ("u2", 65535.0)])
+def test_an_absent_tile_is_no_data(dtype, nodata):
+    tiles, tag = [*noise(3, 32, 32, dtype=dtype), None], (42113, "s", 0, repr(nodata))
+    tifffile.imwrite("in.tif", iter(tiles), shape=(64, 64), dtype=dtype, tile=(32, 32), extratags=[tag])
+    assert denoise() == 0
+    out = tifffile.imread("out.tif")
+    assert (out[32:, 32:] == nodata).all() and np.abs(out[:32] - 120.0).mean() < 2
+
+
+def by_hand(segments, tags, header=b""):
+    """A file of 32 × 32 pages, each directory before its data. ``header`` follows the signature."""
+    content = b"II*\0" + struct.pack("<I", 8 + len(header)) + header
+    for segment in segments:
+        entries = {256: 32, 257: 32, 258: 8, 262: 1, 273: 0, 277: 1, 278: 32, 279: len(segment)} | tags
+        entries[273] = start = len(content) + 6 + 12 * len(entries)
+        content += struct.pack("<H", len(entries))
+        for code, value in sorted(entries.items()):
+            content += struct.pack("<HHII", code, *((2, len(header)) if code == 270 else (4, 1)), value)
+        content += struct.pack("<I", 0 if segment is segments[-1] else start + len(segment)) + segment
+    return content
+
+
+def test_every_frame_of_an_old_scanimage_stack_without_a_compression_tag(folder):
+    frames = [frame.tobytes() for frame in noise(7, 32, 32, dtype="u1")]
+    (folder / "in.tif").write_bytes(by_hand(frames, {270: 8}, b"state.acq.numberOfFrames=7\r\0"))
+    assert denoise() == 0
+    assert [np.std(page) < 5 for page in ImageSequence.Iterator(Image.open("out.tif"))] == [True] * 7
+
+
+def test_nan_under_a_lerc_mask_stays_nan(folder):
+    pixels, valid = noise(32, 32, dtype="f4"), np.tri(32, k=12, dtype=bool)
+    (folder / "in.tif").write_bytes(
+        by_hand([imagecodecs.lerc_encode(pixels, masks=valid)], {258: 32, 259: 34887, 339: 3})
+    )
+    assert denoise() == 0 and np.array_equal(np.isfinite(tifffile.imread("out.tif")), valid)
+
+
+def test_the_layout_of_a_cloud_optimized_file_is_no_longer_promised(folder):
+    promise = b"GDAL_STRUCTURAL_METADATA_SIZE=000027 bytes\nBLOCK_LEADER=SIZE_AS_UINT4\n"
+    segment = imagecodecs.zlib_encode(noise(32, 32, dtype="u1").tobytes())
+    (folder / "in.tif").write_bytes(by_hand([segment], {259: 8}, promise))
+    assert denoise() == 0 and b"BLOCK_LEADER" not in (folder / "out.tif").read_bytes()
+    assert np.std(Image.open("out.tif")) < 5
+
+
+def test_a_file_that_does_not_read_back_is_not_written(folder, monkeypatch, capsys):
+    tifffile.imwrite("in.tif", noise(32, 40), compression="lzw")
+    encoded = _tiff_pages._encoded
+    monkeypatch.setattr(_tiff_pages, "_encoded", lambda page, planes, keep: encoded(page, planes + 1, keep))
+    assert denoise() == 1 and "does not read back" in capsys.readouterr().err and not (folder / "out.tif").exists()
+
+
+@pytest.mark.parametrize(("bands", "status"), [(4, 0), (12, 1)])
+def test_the_size_limit_counts_bands(bands, status):
+    tifffile.imwrite("in.tif", noise(20, 20, bands), photometric="minisblack", planarconfig="contig")
+    assert main(["denoise", "in.tif", "-o", "out.tif", "--max-megapixels", "0.001"]) == status

@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from .._checks import check_number
+from .._extras import MissingExtraError
 from ..imaging._denoise import Denoised, denoise_and_report
 from ..imaging.priors._prior import METHODS, Prior
 from ._atomic import write_atomically
@@ -32,7 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, default="gradient", help="nonlocal is better and slower")
     parser.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
     parser.add_argument("--reference", type=Path, help="the clean image, or a folder of them: print PSNR and SSIM")
-    parser.add_argument("--max-megapixels", type=float, default=250, help="refuse larger images (default: 250)")
+    parser.add_argument(
+        "--max-megapixels",
+        type=float,
+        default=250,
+        help="refuse larger files; every frame counts, and so does every four bands (default: 250)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -54,7 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
                 raise ValueError(f"the output {job.target} {taken[identity(job.target)]}")
             tqdm.write(f"{job.source} -> {job.target}{_denoise_file(job, arguments)}")
             taken[identity(job.target)] = f"was already written for {job.source}"
-        except (OSError, ValueError, MemoryError, RuntimeError) as error:
+        except MissingExtraError:
+            raise
+        except Exception as error:  # no file may stop the others
             complain(error, job.source)
             failures += 1
     return int(failures > 0)

@@ -1,8 +1,10 @@
 """Which file is written for which."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
+from ._errors import complain
 from ._images import is_image_name
 
 
@@ -26,17 +28,30 @@ def plan(inputs: list[Path], output: str) -> list[Job]:
 
 
 def _images_in(folder: Path, output: Path) -> list[tuple[Path, Path]]:
-    """Not hidden ones, and not earlier results."""
-    results = output.resolve() if folder.resolve() in output.resolve().parents else None
-    found = [
-        (path, path.relative_to(folder))
-        for path in sorted(folder.rglob("*"))
-        if is_image_name(path) and not path.is_dir() and results not in path.resolve().parents
-    ]
-    found = [(path, name) for path, name in found if not any(part.startswith(".") for part in name.parts)]
+    """Whatever is left out is named on standard error, except the folder of earlier results."""
+    found = []
+    for parent, folders, files in os.walk(folder, onerror=complain):
+        for path in sorted(Path(parent, name) for name in (*folders, *files)):
+            reason = _reason_to_skip(path)
+            if reason:
+                complain(Warning(f"skipped: {reason}"), path)
+            if path.name in folders and (reason or path.resolve() == output.resolve()):
+                folders.remove(path.name)
+            elif not reason and not path.is_dir():
+                found.append((path, path.relative_to(folder)))
     if not found:
         raise ValueError(f"the folder {folder} holds no image")
-    return found
+    return sorted(found)
+
+
+def _reason_to_skip(path: Path) -> str | None:
+    if path.name.startswith("."):
+        return "it is hidden"
+    if path.is_dir():
+        return "it is a link to a folder; give it as an input" if path.is_symlink() else None
+    if path.exists() and not path.is_file():
+        return "it is not a regular file"
+    return None if is_image_name(path) else "its suffix is not an image format's; if it is an image, denoise it alone"
 
 
 def identity(path: Path) -> object:

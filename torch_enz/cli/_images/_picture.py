@@ -69,10 +69,10 @@ class Picture:
         return bytes(tags.tobytes())
 
 
-def check_size(pixels: int, max_pixels: float) -> None:
+def check_size(pixels: float, max_pixels: float) -> None:
     if pixels > max_pixels:
         raise TooLargeError(
-            f"has {pixels / 1e6:g} megapixels, above the limit of {max_pixels / 1e6:g}: raise --max-megapixels"
+            f"it counts as {pixels / 1e6:g} megapixels, above the limit of {max_pixels / 1e6:g}: raise --max-megapixels"
         )
 
 

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -26,11 +28,22 @@ def suffixes() -> dict[str, str]:
     return {suffix: name for suffix, name in Image.registered_extensions().items() if name not in _NOT_PIXELS}
 
 
+@contextmanager
+def _without_pillows_limit() -> Iterator[None]:
+    """The only limit on size is that of --max-megapixels."""
+    from PIL import Image
+
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
 def read(file: BinaryIO, max_pixels: float) -> Picture:
     from PIL import Image
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # the limit is ours
+    with _without_pillows_limit():
         image = Image.open(file, formats=[name for name in dict.fromkeys(suffixes().values()) if name in Image.OPEN])
         check_size(image.width * image.height, max_pixels)
         if getattr(image, "n_frames", 1) > 1 or len(image.info.get("sizes", ())) > 1:

@@ -2,7 +2,8 @@
 
 import io
 import logging
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -17,6 +18,7 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "MASK": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
 _ICC_PROFILE, _XMP, _NODATA = 34675, 700, 42113
 _GEOREFERENCING = (33550, 33922, 34264, 34735)
+_BANDS_IN_A_PIXEL = 4  # as in RGBA and CMYK; further bands count against the size limit as further pixels
 _ASSOCIATED_ALPHA = 1  # of ExtraSamples, where 0 is a band and 2 a plain alpha
 
 
@@ -35,7 +37,8 @@ def opened(file: BinaryIO) -> Iterator[Any]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(note)
     try:
-        with tifffile.TiffFile(file, _multifile=False) as tiff:
+        # For ScanImage, tifffile would guess the pages from their spacing, and miss the last.
+        with tifffile.TiffFile(file, _multifile=False, is_scanimage=False) as tiff:
             yield tiff
     finally:
         logger.removeFilter(note)
@@ -61,31 +64,41 @@ def all_pages(tiff: Any, max_pixels: float) -> list[tuple[Any, int]]:
         s.keyframe.offset: s.size // s.keyframe.size for s in tiff.series if len(s) == 1 and s.dataoffset is not None
     }
     found = [(page, runs.get(page.offset, 1)) for page in pages]
-    check_size(sum(p.imagewidth * p.imagelength * p.imagedepth * frames for p, frames in found), max_pixels)
+    sizes = (frames * math.prod(p.shaped) / min(p.samplesperpixel, _BANDS_IN_A_PIXEL) for p, frames in found)
+    check_size(sum(sizes), max_pixels)
     described = (tiff.imagej_metadata or {}).get("images", 0) * np.prod(pages[0].shaped[1:4])
     if described > sum(page.size * frames for page, frames in found):
         raise ValueError("the file is truncated: it has fewer frames than ImageJ's description says")
     return found
 
 
+def colour_model(page: Any) -> str:
+    """The name of the page's Photometric tag. tifffile gives a bare number where the tag is missing or unknown."""
+    return _name("PHOTOMETRIC", page.photometric)
+
+
+def codec(page: Any) -> str:
+    """The name of the page's Compression tag, likewise."""
+    return _name("COMPRESSION", page.compression)
+
+
+def _name(enumeration: str, code: int) -> str:
+    return next((item.name for item in getattr(require("tifffile", "images"), enumeration) if item == code), str(code))
+
+
 def stored_picture(page: Any, frames: int) -> Picture:
     """The values as they are stored, with the indices of a palette as grey."""
-    kind = getattr(page.photometric, "name", page.photometric)
-    if kind not in _COLOURS or (kind == "YCBCR" and page.compression.name != "JPEG"):
+    kind = colour_model(page)
+    if kind not in _COLOURS or (kind == "YCBCR" and codec(page) != "JPEG"):
         raise ValueError(f"its colour model, {kind}, is not supported")
     if page.dtype is None or page.dtype.kind not in "buif":
         raise ValueError(f"{page.dtype} pixels are not supported")
-    handle = page.parent.filehandle
-    if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > handle.size:
-        raise ValueError("the file is truncated")
-    if frames > 1:
-        handle.seek(page.dataoffsets[0])
-        planes = handle.read_array(page.parent.byteorder + page.dtype.char, frames * page.size)
-    else:
-        planes = page.asarray()
+    tag = page.tags.valueof
+    nodata = None if tag(_NODATA) is None else float(tag(_NODATA).replace(",", "."))
+    planes = _decoded(page, frames, nodata)
     planes = planes.reshape(frames, *page.shaped)  # separate samples, depth, H, W, interleaved samples
     pixels = np.moveaxis(planes, 1, -1).reshape(-1, *page.shaped[2:4], page.samplesperpixel)
-    colours, tag = min(_COLOURS[kind], page.samplesperpixel), page.tags.valueof
+    colours = min(_COLOURS[kind], page.samplesperpixel)
     extras = [0] * (page.samplesperpixel - len(page.extrasamples)) + list(page.extrasamples)
     resolution = [a / b if b else 0 for a, b in (tag(code, (0, 0)) for code in (X_RESOLUTION, Y_RESOLUTION))]
     return Picture(
@@ -100,14 +113,43 @@ def stored_picture(page: Any, frames: int) -> Picture:
         bits=page.bitspersample
         if page.dtype.kind in "bu" and page.bitspersample in range(1, 8 * pixels.itemsize)
         else None,
-        nodata=None if tag(_NODATA) is None else float(tag(_NODATA).replace(",", ".")),
+        nodata=nodata,
         reduced=page.is_reduced,
     )
 
 
+def _decoded(page: Any, frames: int, nodata: float | None) -> np.ndarray:
+    """What the file leaves out, as an absent tile or under LERC's mask, is no-data, as GDAL reads it."""
+    handle = page.parent.filehandle
+    counts = [0] * len(page.dataoffsets) if page.parent.is_lsm and codec(page) != "NONE" else page.databytecounts
+    if max(map(sum, zip(page.dataoffsets, counts))) > handle.size:  # LSM counts its bytes before compression
+        raise ValueError("the file is truncated")
+    if frames > 1:
+        handle.seek(page.dataoffsets[0])
+        return handle.read_array(page.parent.byteorder + page.dtype.char, frames * page.size)
+    if nodata is not None and page.dtype.kind == "f":
+        page.nodata = nodata
+    elif nodata is not None and page.dtype.kind != "b" and not math.isnan(nodata):
+        page.nodata = int(min(max(nodata, np.iinfo(page.dtype).min), np.iinfo(page.dtype).max))
+    planes = page.asarray(squeeze=False)
+    if codec(page) == "LERC" and page.dtype.kind == "f":
+        _fill_under_lerc_masks(page, planes)
+    return planes
+
+
+def _fill_under_lerc_masks(page: Any, planes: np.ndarray) -> None:
+    """LERC stores NaN as a mask, which tifffile does not read."""
+    decode = require("imagecodecs", "images").lerc_decode
+    for data, index in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        if data and (valid := decode(data, masks=True)[1]) is not None:
+            sample, depth, top, left, _ = page.decode(None, index)[1]
+            part = planes[sample, depth, top : top + valid.shape[0], left : left + valid.shape[1]]
+            part[~valid[: part.shape[0], : part.shape[1]]] = np.nan
+
+
 def colour_table(page: Any) -> np.ndarray | None:
     """(entries, 3), in 8 bits."""
-    if getattr(page.photometric, "name", None) != "PALETTE" or page.colormap is None:
+    if colour_model(page) != "PALETTE" or page.colormap is None:
         return None
     return (page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T).astype(np.uint8)
 
@@ -132,7 +174,7 @@ def _shown(page: Any, picture: Picture) -> Picture:
         return replace(picture, pixels=pixels, colours=3, bits=None, bands=tuple(i + 2 for i in picture.bands))
     if picture.bits:  # widen, keeping white white
         pixels = np.rint(pixels * (np.iinfo(pixels.dtype).max / picture.white)).astype(pixels.dtype)
-    if page.photometric.name == "MINISWHITE":
+    if colour_model(page) == "MINISWHITE":
         pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
     return replace(picture, pixels=pixels, bits=None)
 
@@ -157,4 +199,19 @@ def encode(picture: Picture) -> bytes:
         bigtiff=pixels.nbytes > 2**31,
         metadata=None,
     )
+    verify(content.getvalue(), [picture])
     return content.getvalue()
+
+
+def verify(content: bytes, meant: Sequence[Picture]) -> None:
+    """Read a written file back, and compare the frames, pixels and no-data value of each page with what was meant."""
+    with opened(io.BytesIO(content)) as tiff:
+        pages = all_pages(tiff, np.inf)
+        if len(pages) != len(meant):
+            raise ValueError(f"the written TIFF reads back with {len(pages)} pages, not {len(meant)}")
+        for index, (page, picture) in enumerate(zip(pages, meant)):
+            back = stored_picture(*page)
+            if not np.array_equal(back.pixels, picture.pixels, equal_nan=True) or str(back.nodata) != str(
+                picture.nodata
+            ):
+                raise ValueError(f"page {index} of the written TIFF does not read back as it was meant")
