@@ -129,3 +129,29 @@ def test_a_finite_difference_is_an_operator_of_any_size():
     assert_close(difference @ x.flatten(), difference(x).flatten())
     assert_close(difference.H @ difference(x).flatten(), difference.adjoint(difference(x)).flatten())
     assert_close(difference.H(difference(x)), difference.adjoint(difference(x)))
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_differences_along_any_number_of_axes(ndim, boundary):
+    x, difference = torch.randn(2, 3, 4, 5, dtype=torch.float64), te.FiniteDifference(boundary, ndim=ndim)
+    beyond = 0 if boundary == "periodic" else -1
+    expected = [np.diff(x, axis=axis, append=np.take(x.numpy(), [beyond], axis)) for axis in range(-1, -ndim - 1, -1)]
+    assert_close(difference(x).numpy(), np.stack(expected, -ndim - 1))
+    A = as_operator(te.FiniteDifference(boundary, ndim=ndim, shape=x.shape[-ndim:]))
+    assert te.operators.check_adjoint(A) < 1e-10
+    for penalty in (te.L1Penalty(), te.ENZPenalty(), te.UnnormalizedEntropyPenalty(5.0)):
+        assert torch.autograd.gradcheck(torch.nn.Sequential(difference, penalty), x[0].clone().requires_grad_())
+
+
+@pytest.mark.parametrize("shape", [(2, 60), (2, 4, 5, 6)])
+def test_signals_and_volumes_are_recovered_from_their_differences(shape):
+    x, difference = torch.zeros(shape, dtype=torch.float64), te.FiniteDifference(ndim=len(shape) - 1)
+    x.view(2, -1)[:, [7, 31]] = torch.tensor([[1.0, -2], [3, 1]], dtype=x.dtype)
+    assert_close(te.recover(difference, difference(x)).x, x, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{"ndim": 4}, {"ndim": 0}, {"ndim": 3, "diagonals": True}])
+def test_a_wrong_ndim_is_named(options):
+    with pytest.raises(ValueError, match="ndim"):
+        te.FiniteDifference(**options)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, to_tensor
-from .._numerics import widest
+from .._numerics import as_constant, widest
 from ..measures._magnitudes import as_float
 from ..operators._base import Operator
 from ..operators._matrices import Dense, Sparse
@@ -24,6 +24,20 @@ def values_and_mask(name: str, data: Any, device: torch.device | None = None) ->
     array = np.ma.asanyarray(data) if isinstance(data, list | tuple) else data  # a list may hold masked rows
     masked = to_tensor("mask", np.ma.getmaskarray(array), device) if np.ma.is_masked(array) else None
     return to_tensor(name, array, device), masked
+
+
+def read_right_side(A: Any, name: str, data: Any) -> tuple[Tensor, Tensor | None]:
+    """The measurements on A's device, with zeros under their mask and, if they have one, where they are not masked."""
+    values, masked = values_and_mask(name, data, A.device if isinstance(A, Tensor) else None)
+    if isinstance(A, Tensor):
+        check_devices(**{"A": A, name: values})
+    return (as_constant(values), None) if masked is None else (values.detach().masked_fill(masked, 0), ~masked)
+
+
+def check_devices(**tensors: Tensor) -> None:
+    if len({tensor.device for tensor in tensors.values()}) > 1:
+        found = " and ".join(f"{name} on {tensor.device}" for name, tensor in tensors.items())
+        raise ValueError(f"{' and '.join(tensors)} must be on one device, got {found}")
 
 
 def in_common_dtype(A: Operator, name: str, rows: Tensor) -> tuple[Operator, Tensor]:

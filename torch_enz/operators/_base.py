@@ -41,6 +41,7 @@ class Operator(ABC):
     _batch: int | None = None  # set where each problem of a batch has its own map
     _size: tuple[int, ...] = ()  # the shape of x before it was flattened, if known
     _output_size: tuple[int, ...] = ()  # likewise for Ax
+    _ndim = 2  # of x, for a map that takes any size
     __array_ufunc__ = None  # makes NumPy leave ``array @ A`` to the operator
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Blur."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -12,12 +13,15 @@ from .._checks import check_choice, check_finite, to_tensor
 from ..measures._magnitudes import as_float
 from ._base import OnImages, Operator, pixel_axes
 
+_MUCH_NARROWER = 0.25  # as a ratio of variances
+
 
 class Convolution(OnImages):
     """Convolution of a signal or an image with a kernel. The result has the same shape as the input.
 
     Args:
         kernel: (h,) for a signal, or (h, w) for an image. Its centre is at h // 2, or at (h // 2, w // 2).
+            Pass a kernel that is in FFT order through ``fftshift`` first.
         shape: The signal's length, or the image's shape: (H, W), (C, H, W), or (H, W, C) with at most 4 channels.
             An image may come flattened.
         boundary: What lies beyond the edges. For ``"unknown"`` the product mirrors the input there, and
@@ -67,6 +71,14 @@ class Convolution(OnImages):
         return f"{super().__repr__()[:-1]}, kernel_size={self._extent}, boundary={self._boundary!r})"
 
     def _with_margins(self) -> Operator:
+        if _in_fft_order(self._kernel.detach().reshape(self._extent)):
+            message = (
+                "the kernel's weight lies in its corners, so it looks like a kernel in FFT order, "
+                "but Convolution takes its middle as the centre: pass fftshift(kernel)"
+            )
+            if self._extent == tuple(self._size[axis] for axis in self._axes):
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=4)  # a small one may be a true double image
         return _Window(self) if self._boundary == "unknown" else self
 
     def _mirrors(self, device: torch.device) -> list[tuple[int, Tensor]]:
@@ -130,3 +142,14 @@ class _Window(OnImages):
 
     def _without_margins(self, image: Tensor) -> Tensor:
         return self.blur._cropped(image)
+
+
+def _in_fft_order(kernel: Tensor) -> bool:
+    """Whether the kernel is much narrower after ``fftshift`` than it is as given."""
+
+    def variance(weights: Tensor) -> Tensor:
+        places = torch.meshgrid([torch.arange(n, device=kernel.device) for n in kernel.shape], indexing="ij")
+        return torch.stack([(weights * (p - (weights * p).sum()).square()).sum() for p in places]).sum()
+
+    weights = kernel.abs().square() / kernel.abs().square().sum()  # squares, so that a faint background does not count
+    return bool(variance(torch.fft.fftshift(weights)) < _MUCH_NARROWER * variance(weights))

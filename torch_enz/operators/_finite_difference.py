@@ -1,5 +1,6 @@
-"""Differences between neighbouring pixels."""
+"""Differences between neighbouring samples of a signal, an image or a volume."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,46 +8,65 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, to_tensor
+from .._checks import check_choice, check_count, to_tensor
 from .._numerics import in_func_transform
 from ..measures._magnitudes import as_float
 from ._base import OnImages, Operator
 
-# (rows, columns) to the neighbour.
-_AXIAL = ((0, 1), (1, 0))
-_DIAGONAL = ((1, 1), (1, -1))
+_DIAGONALS = ((1, 1), (1, -1))  # (rows, columns) to the neighbour
+_AXIS_NAMES = ("D", "H", "W")
 
 
 class FiniteDifference(nn.Module, Operator):
-    """Forward differences, (..., H, W) -> (..., 2, H, W): first x[i, j+1] − x[i, j], then x[i+1, j] − x[i, j].
+    """Forward differences along the last ``ndim`` axes, stacked on a new axis before them, the last axis first.
+
+    An image (..., H, W) gives (..., 2, H, W): first x[i, j+1] − x[i, j], then x[i+1, j] − x[i, j]. A signal (..., N)
+    gives (..., 1, N), and a volume (..., D, H, W) gives (..., 3, D, H, W). Pass the result to any penalty for a loss
+    term, or pass the module to a solver as an operator.
 
     Args:
         boundary: ``"periodic"`` wraps around; ``"neumann"`` gives 0 where the neighbour is outside.
-        diagonals: Append x[i+1, j+1] − x[i, j] and x[i+1, j−1] − x[i, j], for four directions.
-        shape: The image's, for use as an operator on flattened images. By default it is read from the measurements or
-            from the operator beside it, and failing that the image is taken to be square.
+        diagonals: Append x[i+1, j+1] − x[i, j] and x[i+1, j−1] − x[i, j], for four directions. For images only.
+        shape: The shape of x, for use as an operator on flattened arrays. By default it is read from the measurements
+            or from the operator beside it, and failing that all sides are taken to be equal.
+        ndim: The number of axes to take differences along: 1, 2 or 3.
+
+    Raises:
+        ValueError: If an argument is out of range, or ``diagonals`` is set and ``ndim`` is not 2.
 
     Example:
-        >>> te.FiniteDifference("neumann")(torch.tensor([[1.0, 3.0, 6.0]]))[0]
-        tensor([[2., 3., 0.]])
+        >>> steps = te.FiniteDifference("neumann", ndim=1)(torch.tensor([1.0, 3.0, 6.0]))
+        >>> steps, te.L1Penalty()(steps)
+        (tensor([[2., 3., 0.]]), tensor(5.))
     """
 
     def __init__(
-        self, boundary: str = "periodic", *, diagonals: bool = False, shape: Sequence[int] | None = None
+        self, boundary: str = "periodic", *, diagonals: bool = False, shape: Sequence[int] | None = None, ndim: int = 2
     ) -> None:
         super().__init__()
-        self.image_shape = None if shape is None else tuple(shape)
         check_choice("boundary", boundary, ("periodic", "neumann"))
-        self.boundary = boundary
-        self._offsets = _AXIAL + _DIAGONAL if diagonals else _AXIAL
+        self.boundary, self._ndim = boundary, check_count("ndim", ndim, most=3)
+        if diagonals and ndim != 2:
+            raise ValueError(f"diagonals=True needs ndim=2, got ndim={ndim}")
+        axial = tuple(tuple(int(axis == along) for axis in range(ndim)) for along in reversed(range(ndim)))
+        self._offsets = axial + _DIAGONALS if diagonals else axial
+        self.image_shape = None if shape is None else (shape,) if isinstance(shape, int) else tuple(shape)
         if self.image_shape is not None:
             self.shape = (len(self._offsets) * math.prod(self.image_shape), math.prod(self.image_shape))
 
     def forward(self, image: Tensor) -> Tensor:
-        image = _signed("image", image)
-        if image.ndim < 2:
-            raise ValueError(f"image must have shape (..., H, W), got {tuple(image.shape)}")
-        differences = image.new_zeros(*image.shape[:-2], len(self._offsets), *image.shape[-2:])
+        """Take the differences.
+
+        Args:
+            image: A tensor or an array with at least ``ndim`` axes.
+
+        Returns:
+            The differences, with the axis of the directions before the last ``ndim``.
+        """
+        image, ndim = _signed("image", image), self._ndim
+        if image.ndim < ndim:
+            raise ValueError(f"image must have shape (..., {self._axis_names}), got {tuple(image.shape)}")
+        differences = image.new_zeros(*image.shape[:-ndim], len(self._offsets), *image.shape[-ndim:])
         for difference, here, there in self._stencil(image.shape):
             if torch.is_grad_enabled() or in_func_transform():
                 differences[difference] = image[there] - image[here]
@@ -55,16 +75,27 @@ class FiniteDifference(nn.Module, Operator):
         return differences
 
     def adjoint(self, differences: Tensor) -> Tensor:
-        """The exact transpose, a negative divergence: (..., 2, H, W) -> (..., H, W)."""
-        differences = _signed("differences", differences)
-        if differences.ndim < 3 or differences.shape[-3] != len(self._offsets):
-            wanted = f"(..., {len(self._offsets)}, H, W)"
+        """Apply the exact transpose, which is a negative divergence.
+
+        Args:
+            differences: A tensor or an array of the shape that :meth:`forward` returns.
+
+        Returns:
+            A tensor without the axis of the directions.
+        """
+        differences, ndim = _signed("differences", differences), self._ndim
+        if differences.ndim <= ndim or differences.shape[-ndim - 1] != len(self._offsets):
+            wanted = f"(..., {len(self._offsets)}, {self._axis_names})"
             raise ValueError(f"differences must have shape {wanted}, got {tuple(differences.shape)}")
-        image = differences.new_zeros(*differences.shape[:-3], *differences.shape[-2:])
+        image = differences.new_zeros(*differences.shape[: -ndim - 1], *differences.shape[-ndim:])
         for difference, here, there in self._stencil(image.shape):
             image[there].add_(differences[difference])
             image[here].sub_(differences[difference])
         return image
+
+    @property
+    def _axis_names(self) -> str:
+        return ", ".join(_AXIS_NAMES[-self._ndim :])
 
     def _sized(
         self, image: Sequence[int] | None = None, *, fallback: Sequence[int] = (), m: int = 0, n: int = 0
@@ -72,20 +103,16 @@ class FiniteDifference(nn.Module, Operator):
         if size := image or self.image_shape or fallback:
             return _Flattened(self, size)
         n = n or m // len(self._offsets)
-        if not n or math.isqrt(n) ** 2 != n:
-            raise ValueError("FiniteDifference cannot tell the image's shape here: give it shape=(H, W)")
-        return _Flattened(self, (math.isqrt(n),) * 2)
+        if not n or (side := round(n ** (1 / self._ndim))) ** self._ndim != n:
+            raise ValueError(f"FiniteDifference cannot tell the shape of x here: give it shape=({self._axis_names})")
+        return _Flattened(self, (side,) * self._ndim)
 
     def _stencil(self, shape: torch.Size) -> Iterator[tuple[Any, Any, Any]]:
-        """Indices of blocks of differences, of their pixels and of those pixels' neighbours."""
-        for direction, (down, right) in enumerate(self._offsets):
-            for rows, next_rows in self._spans(shape[-2], down):
-                for columns, next_columns in self._spans(shape[-1], right):
-                    yield (
-                        (..., direction, rows, columns),
-                        (..., rows, columns),
-                        (..., next_rows, next_columns),
-                    )
+        """Indices of blocks of differences, of their samples and of those samples' neighbours."""
+        for direction, offset in enumerate(self._offsets):
+            for block in itertools.product(*(self._spans(n, shift) for n, shift in zip(shape[-self._ndim :], offset))):
+                here, there = zip(*block)
+                yield (..., direction, *here), (..., *here), (..., *there)
 
     def _spans(self, length: int, shift: int) -> list[tuple[slice, slice]]:
         if shift == 0:
@@ -96,18 +123,19 @@ class FiniteDifference(nn.Module, Operator):
         return spans if shift > 0 else [(there, here) for here, there in spans]
 
     def extra_repr(self) -> str:
-        return f"boundary={self.boundary!r}, diagonals={len(self._offsets) == 4}"
+        return f"boundary={self.boundary!r}, diagonals={len(self._offsets) == 4}, ndim={self._ndim}"
 
 
 class _Flattened(OnImages):
-    """The differences of images of one shape, as an operator."""
+    """The differences of arrays of one shape, as an operator."""
 
     def __init__(self, difference: FiniteDifference, size: Sequence[int]) -> None:
         super().__init__(size)
-        if len(self._size) < 2:
-            raise ValueError(f"FiniteDifference acts on images (..., H, W), got shape {self._size}")
+        ndim = difference._ndim
+        if len(self._size) < ndim:
+            raise ValueError(f"FiniteDifference acts on arrays (..., {difference._axis_names}), got shape {self._size}")
         self.difference = difference
-        self._output_size = (*self._size[:-2], len(difference._offsets), *self._size[-2:])
+        self._output_size = (*self._size[:-ndim], len(difference._offsets), *self._size[-ndim:])
         self.shape = (len(difference._offsets) * self._length, self._length)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class PageWriter:
 def _encoded(page: Any, planes: np.ndarray, keep_codec: bool) -> bytes:
     """A TIFF of ``planes`` alone, cut into strips or tiles as ``page`` is, in its codec or else in Deflate."""
     model, content = colour_model(page), io.BytesIO()
-    options = (
+    options: dict[str, Any] = (
         {"compression": page.compression, "predictor": page.predictor} if keep_codec else {"compression": _DEFLATE}
     )
     if keep_codec and codec(page) == "JPEG":

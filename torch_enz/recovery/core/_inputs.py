@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_finite, to_tensor
-from ..._inverse._reading import in_common_dtype, values_and_mask
-from ..._numerics import as_constant
+from ..._inverse._reading import check_devices, in_common_dtype, read_right_side
 from ...measures._magnitudes import as_float
 from ...operators._base import OnReals, Operator, interleaved
 from ...operators._convert import convert
@@ -40,7 +39,7 @@ class Inputs(NamedTuple):
             raise ValueError(f"x0 must have shape {self.x_shape}, got {tuple(x0.shape)}")
         if x0.is_complex() and not self.b.is_complex():
             raise ValueError(f"x0 must be real in a real problem, got {x0.dtype}")
-        _check_devices(x0=x0, b=self.b)
+        check_devices(x0=x0, b=self.b)
         check_finite(x0=x0)
         return (x0.t() if self.in_columns else x0).to(self.b.dtype).reshape(-1, n).expand(len(self.b), n)
 
@@ -55,9 +54,7 @@ def check_levels(name: str, value: Any) -> Tensor:
 
 def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
     listed = is_physics(A) and not isinstance(b, Tensor | np.ndarray)  # a stacked physics takes a list
-    b, kept = (b, None) if listed else _unmasked(b, A.device if isinstance(A, Tensor) else None)
-    if isinstance(A, Tensor):
-        _check_devices(A=A, b=b)
+    b, kept = (b, None) if listed else read_right_side(A, "b", b)
     inputs = _read_physics(A, b) if is_physics(A) else _read_operator(A, b)
     operator, b = inputs[:2]
     if 0 in operator.shape:
@@ -73,15 +70,9 @@ def read_inputs(A: Any, b: Any, *, real: bool) -> Inputs:
     return inputs._replace(A=operator, b=as_float(b), weights=kept)
 
 
-def _unmasked(b: Any, device: torch.device | None) -> tuple[Tensor, Tensor | None]:
-    """b with zeros under its mask, and, if it has one, where it is not masked."""
-    values, masked = values_and_mask("b", b, device)
-    return (as_constant(values), None) if masked is None else (values.detach().masked_fill(masked, 0), ~masked)
-
-
 def _read_operator(A: Any, b: Tensor) -> Inputs:
     if isinstance(A, Operator) and b.ndim > 2:  # images, as a convolution or a finite difference gives them
-        sized = A._sized(b.shape[-2:])
+        sized = A._sized(b.shape[-A._ndim :])
         if (axes := len(sized._output_size)) and b.shape[-axes:] == sized._output_size:
             return Inputs(sized, b.reshape(-1, sized.shape[0]), b.shape, (*b.shape[:-axes], *sized._size), False)
     if b.ndim not in (1, 2):
@@ -106,9 +97,3 @@ def _read_operator(A: Any, b: Tensor) -> Inputs:
 def _read_physics(physics: Any, b: Any) -> Inputs:
     operator, rows = read_physics(physics, b)
     return Inputs(operator, rows, b.shape if isinstance(b, Tensor) else rows.shape, operator.x_shape, False)
-
-
-def _check_devices(**tensors: Tensor) -> None:
-    if len({tensor.device for tensor in tensors.values()}) > 1:
-        found = " and ".join(f"{name} on {tensor.device}" for name, tensor in tensors.items())
-        raise ValueError(f"{' and '.join(tensors)} must be on one device, got {found}")
