@@ -5,11 +5,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 import torch
 from camera import Camera, photograph
 from common import header, peak_memory, race, row, run
-from scipy.optimize import minimize_scalar
-from skimage import color, data, io, util
+from scipy.optimize import Bounds, minimize, minimize_scalar
+from skimage import color, data, io, transform, util
 from skimage.restoration import denoise_tv_chambolle
 
 import torch_enz as te
@@ -119,7 +120,7 @@ def bm3d_in_hindsight(denoise):
     return best
 
 
-def blind_table(args, title, columns, rival):
+def unknown_noise_table(args, title, columns, rival):
     """``columns`` holds lists of a noisy image, what the rival is told, and the clean image."""
     axis = -1 if next(iter(columns.values()))[0][0].ndim == 3 else None
     methods = {"noisy": lambda noisy, *_: noisy}
@@ -140,7 +141,7 @@ def real_pairs(args):
             io.imread(p)[..., :3] / 255 for p in (path, path.with_name(path.name.replace("noisy", "clean")))
         )
         columns[path.stem] = [(noisy, None, clean)]
-    blind_table(args, "PSNR", columns, bm3d_in_hindsight)
+    unknown_noise_table(args, "PSNR", columns, bm3d_in_hindsight)
 
 
 def simulated_cameras(args):
@@ -157,7 +158,7 @@ def simulated_cameras(args):
         pairs = [photograph(scene[:side, :side] / 255, camera, seed) for seed, scene in enumerate(scenes)]
         level = np.mean([np.std(noisy - 255 * clean) for noisy, clean in pairs])
         columns[f"{name} ({level:.0f})"] = [(noisy / 255, None, clean) for noisy, clean in pairs]
-    blind_table(args, "PSNR; the noise in levels of 255", columns, bm3d_in_hindsight)
+    unknown_noise_table(args, "PSNR; the noise in levels of 255", columns, bm3d_in_hindsight)
 
 
 def under_anscombe(denoise):
@@ -177,7 +178,82 @@ def photons(args):
     columns = {
         f"peak {peak}": [(random.poisson(x * peak) / peak, peak, x) for x in images] for peak in (3, 10, 30, 200)
     }
-    blind_table(args, "PSNR", columns, under_anscombe)
+    unknown_noise_table(args, "PSNR", columns, under_anscombe)
+
+
+def textures(args):
+    """Crops without a plain area, at full and at half size. Their own noise counts as detail that must stay."""
+    crops = (
+        data.brick(),
+        data.camera()[330:, 300:],
+        data.chelsea()[:150, :300],
+        data.coffee()[250:, :200],
+        data.astronaut()[20:150, 150:300],
+    )
+    scenes = [
+        transform.rescale(crop, zoom, channel_axis=-1 if crop.ndim == 3 else None)
+        for crop in crops
+        for zoom in (1, 0.5)
+    ]
+    scenes = [centre(scene, 24 if args.quick else 160) for scene in scenes]
+    header("σ", "Mean gain in dB", "Worst", f"Of {len(scenes)}, over 0.3 dB worse")
+    for sigma in (0.005, 0.01, 0.02, 0.04):
+        pairs = [(with_noise(clean, sigma), clean) for clean in scenes]
+        gains = np.array(
+            [psnr(te.denoise(y, channel_axis=-1 if y.ndim == 3 else None), x) - psnr(y, x) for y, x in pairs]
+        )
+        row(sigma, f"{gains.mean():+.1f}", f"{gains.min():+.1f}", (gains < -0.3).sum())
+
+
+def stars(args):
+    """Gaussian stars 3 pixels wide at half their height, measured in an aperture of 9 pixels across."""
+    offsets = np.indices((32, 32)) - 15.7
+    squares, peaks = np.tile((offsets**2).sum(0), (1, 1) if args.quick else (8, 8)), (3, 5, 10, 20)
+    header("Flux kept, at a peak of", *(f"{peak}σ" for peak in peaks))
+    for method in ("gradient", "nonlocal"):
+        skies = [peak * np.exp(-squares * np.log(2) / 1.5**2) for peak in peaks]
+        kept = [
+            te.denoise(with_noise(x, 1), None, method)[squares < 4.5**2].sum() / x[squares < 4.5**2].sum()
+            for x in skies
+        ]
+        row(method, *(f"{fraction:.0%}" for fraction in kept))
+
+
+def traces(args):
+    length, random = 100 if args.quick else 2000, np.random.default_rng(7)
+    times = np.linspace(0, 1, length)
+    kinds = {
+        "10 steps": lambda: random.normal(size=10)[np.sort(random.integers(10, size=length))],
+        "100 steps": lambda: random.normal(size=100)[np.sort(random.integers(100, size=length))],
+        "ramps and steps": lambda: (times * random.uniform(4, 9)) % 1 * 3,
+        "a chirp": lambda: np.sin(random.uniform(30, 60) * times**2),
+    }
+    sigmas = (0.05, 0.2, 0.8)
+    header("Error over that of TV", *(f"σ = {sigma}" for sigma in sigmas))
+    for name, draw in kinds.items():
+        ratios = []
+        for sigma in sigmas:
+            pairs = [(x + random.normal(0, sigma, length), x) for x in (draw() for _ in range(1 if args.quick else 4))]
+            ratios.append(np.mean([np.std(te.denoise(y) - x) / exact_tv_in_hindsight(y, x, sigma) for y, x in pairs]))
+        row(name, *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def exact_tv_in_hindsight(noisy, clean, sigma):
+    """The least error of 1-D total variation, whose dual is a least-squares problem with bounds."""
+    adjoint = scipy.sparse.diags([-1.0, 1.0], [0, -1], (len(noisy), len(noisy) - 1))
+
+    def error(log_weight):
+        weight = sigma * np.exp(log_weight)
+        solved = minimize(
+            lambda p: (0.5 * ((x := noisy - adjoint @ p) @ x), -adjoint.T @ x),
+            np.zeros(len(noisy) - 1),
+            jac=True,
+            bounds=Bounds(-weight, weight),
+            options={"ftol": 1e-11},
+        )
+        return np.std(noisy - adjoint @ solved.x - clean)
+
+    return minimize_scalar(error, bounds=(-1.5, 3.5), options={"xatol": 0.1}).fun
 
 
 def speed(args):
@@ -223,4 +299,5 @@ def add_arguments(parser):
 
 if __name__ == "__main__":
     parts = {"gradient": gradient_quality, "nonlocal": nonlocal_quality, "speed": speed, "large": large}
+    parts |= {"textures": textures, "stars": stars, "traces": traces}
     run(__doc__, parts | {"pairs": real_pairs, "camera": simulated_cameras, "photons": photons}, add_arguments)

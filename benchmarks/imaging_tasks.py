@@ -1,6 +1,7 @@
 """Six ways to measure a grey image, and total variation as the rival."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -46,6 +47,13 @@ def cartesian_lines(side, acceleration, generator):
     return (priority >= priority.topk(side // acceleration).values[-1]).expand(side, side)
 
 
+def spokes(side, count):
+    mask, radii = torch.zeros(side, side, dtype=torch.bool), torch.linspace(-side / 2, side / 2, 2 * side)
+    for angle in np.arange(count) * math.pi / count:
+        mask[(radii * math.sin(angle)).round().long() % side, (radii * math.cos(angle)).round().long() % side] = True
+    return mask
+
+
 def operators(side, seed):
     ops, shape, generator = te.operators, (side, side), torch.Generator().manual_seed(seed)
     every_other = torch.zeros(shape, dtype=torch.bool)
@@ -69,16 +77,18 @@ def psnr(image, clean):
     return float(-10 * (image - clean).abs().square().mean().log10())
 
 
-def data_step(A, y, target, rho, x, steps):
-    """Towards the real x that minimises ‖Ax − y‖² + ρ‖x − target‖², by conjugate gradients."""
+def data_step(A, y, target, rho, x, steps, metric=lambda v: v, tolerance=1e-4):
+    """Towards the real x that minimises ‖Ax − y‖² + ρ‖x − target‖², with the last norm in ``metric``, by
+    conjugate gradients.
+    """
 
     def normal(v):
-        return A.adjoint(A(v.flatten())).real.view_as(v) + rho * v
+        return A.adjoint(A(v.flatten())).real.view_as(v) + rho * metric(v)
 
-    direction = residual = A.adjoint(y).real.view_as(x) + rho * target - normal(x)
+    direction = residual = A.adjoint(y).real.view_as(x) + rho * metric(target) - normal(x)
     size = first = residual.square().sum()
     for _ in range(steps):
-        if size <= 1e-4 * first:
+        if size <= tolerance * first:
             break
         curved = normal(direction)
         step = size / (direction * curved).sum()
@@ -103,17 +113,22 @@ def total_variation(A, y, weight, start, rounds=60):
     return z
 
 
-@torch.no_grad()
-def tv_in_hindsight(A, y, sigma, clean):
-    """The best weight, to a factor of √2. Each run starts from the last one's result."""
-    results = {0: total_variation(A, y, sigma / 6, torch.zeros_like(clean), 150)}
-    best = 0
+def best_in_hindsight(solve, weight, first, judge, factor=2**0.5):
+    """The best of solve(weight · factorᵏ, start), where ``first`` has k = 0. Each run starts from the last result."""
+    results, best = {0: first}, 0
     for direction in (1, -1):
-        while abs(best) < 12:
+        while abs(best) < 16:
             step = best + direction
             if step not in results:
-                results[step] = total_variation(A, y, sigma / 6 * 2 ** (step / 2), results[best])
-            if psnr(results[step], clean) < psnr(results[best], clean) + 0.003:
+                results[step] = solve(weight * factor**step, results[best])
+            if judge(results[step]) < judge(results[best]) + 0.003:
                 break
             best = step
     return results[best]
+
+
+@torch.no_grad()
+def tv_in_hindsight(A, y, sigma, clean):
+    solve = partial(total_variation, A, y)
+    first = solve(sigma / 6, torch.zeros_like(clean), 150)
+    return best_in_hindsight(solve, sigma / 6, first, partial(psnr, clean=clean))

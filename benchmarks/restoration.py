@@ -1,13 +1,16 @@
-"""`restore`, blind, beside tuned total variation and, if bm3d is installed, plug-and-play BM3D."""
+"""`restore`, not told the noise level, beside tuned simple methods and, if installed, plug-and-play BM3D."""
 
 import importlib.util
-import math
+import warnings
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
 import torch
 from common import header, peak_memory, race, row, run
-from imaging_tasks import NOISE, data_step, gaussian, measure, operators, psnr, total_variation, tv_in_hindsight
+from drawn_image_rivals import rival_scores
+from drawn_images import TASKS, draw_task, score
+from imaging_tasks import NOISE, data_step, gaussian, measure, operators, psnr, spokes, total_variation, tv_in_hindsight
 from skimage import color, data, transform
 
 import torch_enz as te
@@ -36,13 +39,13 @@ def plug_and_play_bm3d(A, y, sigma, clean):
     return max(results, key=partial(psnr, clean=clean))
 
 
-def blind(method, device):
+def without_sigma(method, device):
     return lambda A, y, sigma, clean: te.restore(A, y.to(device), None, method, shape=clean.shape, real=True).cpu()
 
 
 def photograph_tasks(args):
     images = photographs(args)[: 1 if args.quick else None]
-    methods = {"TV": tv_in_hindsight} | {name: blind(name, args.device) for name in ("gradient", "nonlocal")}
+    methods = {"TV": tv_in_hindsight} | {name: without_sigma(name, args.device) for name in ("gradient", "nonlocal")}
     if importlib.util.find_spec("bm3d") and not args.quick:  # licensed for non-commercial use, so never a dependency
         methods["BM3D"] = plug_and_play_bm3d
     methods = {name: method for name, method in methods.items() if name in (args.methods or methods)}
@@ -51,15 +54,32 @@ def photograph_tasks(args):
     for name, sigma in [(name, sigma) for name in tasks[0] for sigma in NOISE][: 1 if args.quick else None]:
         cases = [(task[name], measure(task[name], x, sigma, 1), sigma, x) for task, x in zip(tasks, images)]
         table.append([np.mean([psnr(method(*case), case[-1]) for case in cases]) for method in methods.values()])
-        row(name, sigma, *(f"{score:.2f}" for score in table[-1]))
-    row("mean", "", *(f"{score:.2f}" for score in np.mean(table, 0)))
+        row(name, sigma, *(f"{value:.2f}" for value in table[-1]))
+    row("mean", "", *(f"{value:.2f}" for value in np.mean(table, 0)))
 
 
-def spokes(side, count):
-    mask, radii = torch.zeros(side, side, dtype=torch.bool), torch.linspace(-side / 2, side / 2, 2 * side)
-    for angle in np.arange(count) * math.pi / count:
-        mask[(radii * math.sin(angle)).round().long() % side, (radii * math.cos(angle)).round().long() % side] = True
-    return mask
+def drawn_outcome(task, device):
+    """The lead over the best simple method in dB, whether restore warned, and whether it fell below its input."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", te.RecoveryWarning)
+        ours = score(task, without_sigma("gradient", device)(task.A, task.y, None, task.clean))
+    below_input = task.y.shape == task.clean.shape and ours < score(task, task.y)
+    return ours - max(rival_scores(task).values()), bool(caught), below_input and not caught
+
+
+def drawn(args):
+    groups = defaultdict(list)
+    for half, count in TASKS.items():
+        for index in range(2 if args.quick else count):
+            task = draw_task(half, index, args.quick, args.seed)
+            outcome = drawn_outcome(task, args.device)
+            for rank, name in enumerate(("all", half, f"flaw: {task.flaw}", f"image: {task.image}")):
+                groups[rank, name].append(outcome)
+    header("", "Tasks", "Mean lead", "Median", "Over 1 dB behind", "Warned", "Silently below its input")
+    for (_, name), outcomes in sorted(groups.items()):
+        leads, warned, silent = map(np.array, zip(*outcomes))
+        counts = (leads < -1).sum(), warned.sum(), silent.sum()
+        row(name, len(leads), f"{leads.mean():+.2f}", f"{np.median(leads):+.2f}", *counts)
 
 
 def phantom(args):
@@ -72,7 +92,7 @@ def phantom(args):
     header("PSNR", "σ", "TV", "gradient", "gradient, not told that x is real")
     for name, sigma in [(name, sigma) for name in tasks for sigma in (0.003, 0.03)][: 1 if args.quick else None]:
         case = (tasks[name], measure(tasks[name], x, sigma, 1), sigma, x)
-        results = tv_in_hindsight(*case), blind("gradient", args.device)(*case), te.restore(*case[:2])
+        results = tv_in_hindsight(*case), without_sigma("gradient", args.device)(*case), te.restore(*case[:2])
         row(name, sigma, *(f"{psnr(result, x):.2f}" for result in results))
 
 
@@ -115,10 +135,11 @@ def memory(args):
         row(side, f"{peak / 2**20:.0f}", f"{peak / pixels:.0f}", f"{seconds:.1f}")
 
 
+def add_arguments(parser):
+    parser.add_argument("--methods", nargs="+", help="only these columns of photographs")
+    parser.add_argument("--seed", type=int, default=1, help="of the drawn tasks; the constants are fitted on 0")
+
+
 if __name__ == "__main__":
-    parts = {"photographs": photograph_tasks, "phantom": phantom, "speed": speed, "memory": memory}
-    run(
-        __doc__,
-        parts,
-        lambda parser: parser.add_argument("--methods", nargs="+", help="only these columns of photographs"),
-    )
+    parts = {"drawn": drawn, "photographs": photograph_tasks, "phantom": phantom, "speed": speed, "memory": memory}
+    run(__doc__, parts, add_arguments)

@@ -7,7 +7,7 @@ import torch_enz
 
 LAYERS = [
     {"_precision"},
-    {"_checks", "_extras", "_numerics", "_table"},
+    {"_checks", "_extras", "_numerics", "_progress", "_table"},
     {"measures"},
     {"penalties", "operators"},
     {"_inverse"},

@@ -122,7 +122,7 @@ def test_spectral_prox_against_the_svd():
     ("image", "options", "word"),
     [
         (NOISY * torch.nan, {}, "finite"),
-        (NOISY[0], {}, "height"),
+        (NOISY[0, 0], {}, "height"),
         (NOISY, {"sigma": -1}, "sigma"),
         (NOISY, {"sigma": [1, 2]}, "one for each"),
         (NOISY, {"method": "bm3d"}, "method"),

@@ -79,6 +79,22 @@ def test_clean_texture_is_not_noise(name):
     assert psnr(te.denoise(clean, channel_axis=-1 if clean.ndim == 3 else None), clean) > 40
 
 
+@pytest.mark.parametrize("sigma", [0.01, 0.02])
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_fine_texture_under_weak_noise_comes_to_no_harm(name, sigma, random):
+    clean = getattr(data, name)()[:320, :320].reshape(160, 2, 160, 2).mean((1, 3)) / 255
+    noisy = clean + random.normal(0, sigma, clean.shape)
+    assert psnr(te.denoise(noisy), clean) > psnr(noisy, clean) - 0.2
+
+
+def test_the_noise_level_comes_back_in_the_shape_of_the_batch(random):
+    sigmas = np.array([[0.05], [0.1]])
+    noisy = GREY + sigmas[..., None, None] * random.normal(size=(2, 1, *GREY.shape))
+    assert te.denoise(noisy, return_sigma=True)[1] == pytest.approx(sigmas, rel=0.1)
+    result, level = te.denoise(torch.from_numpy(noisy[0, 0]).float(), 0.05, return_sigma=True)
+    assert_close(level, result.new_tensor(0.05))
+
+
 @pytest.mark.parametrize("value", [0, 0.5, 2, -9999, np.nan, np.inf, -1e300])
 def test_a_masked_area_stays_and_the_rest_is_denoised(value, random):
     noisy = GREY + random.normal(0, 0.05, GREY.shape)
@@ -127,7 +143,7 @@ def test_integers_stay_in_range_and_wrong_scales_warn(random):
 
 
 @pytest.mark.parametrize("method", ["gradient", "nonlocal"])
-def test_a_batch_is_worked_as_one(method, random):
+def test_a_batch_is_processed_as_one(method, random):
     crops = GREY.reshape(4, 32, 4, 32).swapaxes(1, 2).reshape(16, 32, 32)
     images = torch.from_numpy(np.concatenate([crops] * 2) + random.normal(0, 0.1, (32, 32, 32)))
     with Operations() as one:

@@ -1,15 +1,17 @@
+import io
+
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage, signal
-from skimage import data, transform
+from skimage import data, restoration, transform
 from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import no_default_device
 from torch_enz.imaging.restoration._measurements import read_measurements
 from torch_enz.imaging.restoration._problem import pose
-from torch_enz.imaging.restoration._runs import Runs
 
 ops = te.operators
 SCENE = torch.from_numpy(data.camera()[90:210:2, 170:306:2] / 255).float()
@@ -58,20 +60,22 @@ def test_a_photographs_edges_do_not_ring(device):
 def test_the_noise_level_is_found_and_the_data_step_is_exact(A):
     y = noisy(A(CLEAN), 0.05)
     problem = pose(read_measurements(A, y, None, None, False)[0])
-    level = Runs(problem, int).noise_level() * problem.y_unit * (2**0.5 if y.is_complex() else 1)
-    assert float(level) == pytest.approx(0.05, rel=0.3)
+    assert float(te.restore(A, y, return_sigma=True)[1]) == pytest.approx(0.05, rel=0.3)
     back, target, rho = problem.adjoint(problem.y), problem.guess, torch.tensor(0.1)
-    x = problem.data_step(back, target, rho, target, steps=0)
+    assert problem.data_step.exact
+    x = problem.data_step(back, target, rho, target)
     assert_close(problem.adjoint(problem.forward(x)) + rho * (x - target), back, atol=1e-4, rtol=0)
 
 
 def test_inpainting_beats_scikit_image_and_ignores_the_holes():
-    from skimage.restoration import inpaint_biharmonic
-
     holed = noisy(CLEAN).where(SEEN, torch.nan).numpy()
     results = [te.restore(ops.Mask(SEEN), holed, method=method) for method in ("gradient", "nonlocal")]
     assert isinstance(results[0], np.ndarray)
-    assert psnr(results[1]) > psnr(results[0]) > psnr(inpaint_biharmonic(np.nan_to_num(holed), ~SEEN.numpy())) - 0.2
+    assert (
+        psnr(results[1])
+        > psnr(results[0])
+        > psnr(restoration.inpaint_biharmonic(np.nan_to_num(holed), ~SEEN.numpy())) - 0.2
+    )
 
 
 def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
@@ -79,6 +83,74 @@ def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
     radii = torch.hypot(torch.fft.fftfreq(96)[:, None], torch.fft.fftfreq(96))
     A, x = ops.SubsampledFourier((96, 96), (torch.rand(96, 96) < 0.3) | (radii < 0.08)), phantom * (0.6 + 0.8j)
     assert psnr(te.restore(A, noisy(A(x))), x) > 43
+
+
+def test_a_given_sigma_comes_back_in_the_shape_of_the_batch():
+    y = noisy(CLEAN[:24, :24].expand(2, 1, -1, -1)).numpy()
+    images, levels = te.restore(ops.Mask(SEEN[:24, :24]), y, [0.01, 0.02], return_sigma=True)
+    assert images.shape == y.shape and isinstance(levels, np.ndarray)
+    assert_close(levels, np.float32([[0.01], [0.02]]))
+
+
+def test_a_large_hole_is_filled_from_its_surroundings():
+    clean, hole = torch.from_numpy(data.camera()[::4, ::4] / 255), torch.zeros(128, 128, dtype=torch.bool)
+    hole[3:27, 92:124] = True  # in the sky, which is far brighter than the picture's mean
+    assert psnr(te.restore(ops.Mask(~hole), clean * ~hole)[hole], clean[hole]) > 40
+
+
+@pytest.mark.filterwarnings("ignore:.*not white noise")
+def test_jpeg_noise_is_not_underestimated():
+    clean, file = torch.from_numpy(data.moon()[60:156, 160:256] / 255), io.BytesIO()
+    A = ops.Convolution(torch.ones(5, 5) / 25, clean.shape)
+    Image.fromarray((255 * noisy(A(clean))).round().byte().numpy()).save(file, "JPEG", quality=75)
+    y = torch.from_numpy(np.array(Image.open(file)) / 255)
+    result, level = te.restore(A, y, return_sigma=True)
+    assert level > (y - A(clean)).std() and psnr(result, clean) > psnr(y, clean) + 0.5
+
+
+def test_clipped_lamps_do_not_ring():
+    scene, A = CLEAN.clone(), ops.Convolution(torch.eye(9) / 9, CLEAN.shape)
+    scene[12:15, 20:23] = scene[30:33, 40:43] = 30
+    y = noisy(A(scene), 0.005).clamp_max(1)
+    result = te.restore(A, y)
+    assert psnr(result, torch.from_numpy(te.restore(A, np.ma.masked_equal(y.numpy(), 1)))) > 35
+    assert psnr(result.clamp(0, 1), scene.clamp(0, 1)) > psnr(y, scene.clamp(0, 1)) + 2
+
+
+def test_white_paper_is_not_left_out_as_clipped():
+    page = torch.from_numpy(data.page()[20:84, 40:136] > 110).float()
+    A = ops.Convolution(torch.ones(5, 5) / 25, page.shape)
+    y = noisy(A(page))
+    assert psnr(te.restore(A, y.clamp_max(1)).clamp(0, 1), page) > psnr(te.restore(A, y).clamp(0, 1), page) - 1
+
+
+@pytest.mark.parametrize("photons", [True, False])
+@pytest.mark.filterwarnings("ignore:.*not white noise")
+def test_beads_are_not_flattened(photons):
+    random, beads = np.random.default_rng(0), np.zeros((192, 192))
+    beads[tuple(random.integers(8, 184, (2, 48)))] = 4000
+    beads, bell = ndimage.gaussian_filter(beads, 1.2) + 1, np.exp(-0.5 * (np.arange(-5, 6) / 1.5) ** 2)
+    kernel = np.outer(bell, bell) / bell.sum() ** 2
+    blurred = ndimage.convolve(beads, kernel)
+    y = random.poisson(blurred).astype(float) if photons else blurred + random.normal(0, 4, beads.shape)
+    results = te.restore(ops.Convolution(kernel, y.shape), y), restoration.richardson_lucy(y.clip(0), kernel, 15, False)
+    ours, lucy = (psnr(x, torch.from_numpy(beads)) for x in results)
+    assert ours > lucy - 1
+
+
+def test_a_kernel_in_fft_order_is_refused_or_warned_of():
+    kernel = torch.zeros(24, 24)
+    kernel[10:15, 10:15] = 1 / 25
+    y = noisy(ops.Convolution(kernel, kernel.shape)(CLEAN[:24, :24]))
+    with pytest.raises(ValueError, match="fftshift"):
+        te.restore(ops.Convolution(torch.fft.ifftshift(kernel), y.shape), y)
+    with pytest.warns(UserWarning, match="fftshift"):
+        te.restore(ops.Convolution(torch.fft.ifftshift(kernel[5:20, 5:20]), y.shape), y)
+
+
+def test_exact_differences_give_the_image():
+    result = te.restore(te.FiniteDifference(), te.FiniteDifference()(CLEAN))
+    assert psnr(result - result.mean(), CLEAN - CLEAN.mean()) > 60
 
 
 def test_units_batches_and_forms_of_the_operator_do_not_matter():

@@ -1,7 +1,6 @@
 """Remove noise from image files."""
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from ._files import Job, identity, plan
 from ._images import Picture, open_conversion, read_picture
 from ._pixels import intensities, scores, with_intensities
 
-_DOUBTFUL = 0.69  # texture halved the level
+_UNSURE = 0.69  # texture halved the level
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -104,7 +103,7 @@ def _denoised(picture: Picture, job: Job, arguments: argparse.Namespace) -> Deno
     sigma = None if picture.reduced else arguments.sigma  # shrinking changed its noise
     image = torch.from_numpy(values).to(arguments.device)
     with warnings.catch_warnings(record=True) as caught:
-        result = denoise_and_report(image, sigma, Prior(arguments.method), -1, progress=sys.stderr.isatty())
+        result = denoise_and_report(image, sigma, Prior(arguments.method), -1)
     for warning in caught:
         complain(Warning(warning.message), job.source)
     return result
@@ -113,7 +112,8 @@ def _denoised(picture: Picture, job: Job, arguments: argparse.Namespace) -> Deno
 def _noise_found(results: list[Denoised]) -> str:
     if not results:
         return "  left as it was"
-    levels, doubts = torch.cat([r.levels for r in results]), torch.cat([r.doubts for r in results])
+    levels = torch.cat([r.levels.flatten() for r in results])
+    biases = torch.cat([r.texture_bias.flatten() for r in results])
     level = " to ".join(dict.fromkeys(f"{end:.3g}" for end in levels.aminmax()))
-    unsure = " (unsure: no area is plain; --sigma sets it)" if doubts.median() > _DOUBTFUL else ""
+    unsure = " (unsure: no area is plain; --sigma sets it)" if biases.median() > _UNSURE else ""
     return f"  noise sigma {level}{unsure}"

@@ -38,22 +38,26 @@ def floating_copy(image: Tensor) -> Tensor:
 
 
 def keep_in_range(result: Tensor, dtype: torch.dtype) -> None:
-    """That of the type which it came from."""
+    """Clamp to the range of the input's integer dtype."""
     if not dtype.is_floating_point:
         result.clamp_(0 if dtype == torch.bool else torch.iinfo(dtype).min / torch.iinfo(dtype).max, 1)
 
 
 def channels_before_pixels(image: Tensor, channel_axis: int | None) -> Tensor:
-    """A view of shape (..., C, H, W)."""
+    """A view of shape (..., C, H, W), in which a trace is one row."""
     shape = tuple(image.shape)
-    if image.ndim < 2 + (channel_axis is not None) or image.numel() == 0:
-        raise ValueError(f"image must have a height and a width besides any channel_axis, got shape {shape}")
-    if channel_axis is not None:
-        return image.movedim(check_count("channel_axis", channel_axis, least=-image.ndim, most=image.ndim - 1), -3)
-    if image.ndim > 2 and shape[-1] <= 4 < shape[-2]:
+    if image.ndim < 1 + (channel_axis is not None) or image.numel() == 0:
+        raise ValueError(f"image must have a length, or a height and a width, besides any channel_axis, got {shape}")
+    if channel_axis is None:
+        return image[None, None] if image.ndim == 1 else image.unsqueeze(-3)
+    check_count("channel_axis", channel_axis, least=-image.ndim, most=image.ndim - 1)
+    return image.movedim(channel_axis, 0)[:, None] if image.ndim == 2 else image.movedim(channel_axis, -3)
+
+
+def warn_if_colour(shape: tuple[int, ...]) -> None:
+    if len(shape) > 2 and shape[-1] <= 4 < shape[-2]:
         message = f"an image of shape {shape} is taken as a batch of narrow grey ones; for colour, pass channel_axis=-1"
         warnings.warn(message, stacklevel=4)
-    return image.unsqueeze(-3)
 
 
 def sigma_for_each(sigma: Any, count: int) -> list[float]:
@@ -84,7 +88,7 @@ class Planes(NamedTuple):
 
 
 def normalise(image: Tensor, known: Tensor) -> Planes:
-    """By exact steps, so that all forms of one picture take the same course."""
+    """By exact steps, so that all forms of one picture are processed alike."""
     image = image.to(torch.promote_types(image.dtype, torch.float32)).where(known, torch.nan)
     axis = 3 if image.shape[3] > 1 else 2
     here, there = (sample(image.narrow(axis, start, image.shape[axis] - 1)) for start in (0, 1))

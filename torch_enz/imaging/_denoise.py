@@ -1,18 +1,18 @@
-"""`denoise`: its arguments, and which images are worked together."""
+"""`denoise`: its arguments, and which images are processed together."""
 
 import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._checks import check_choice, check_count, check_number
 from .._inverse._reading import values_and_mask
 from .._numerics import plain_arithmetic
+from .._progress import progress_bar
 from . import _arrays
 from ._chunks import at_once
-from ._course import Course
+from ._pipeline import Pipeline
 from ._tiles import OVERLAP, TILE, tiles
 from .priors._gradient import GradientOptions
 from .priors._prior import METHODS, Prior
@@ -32,33 +32,45 @@ def denoise(
     diagonals: bool | None = None,
     max_iter: int | None = None,
     tile: int | None = TILE,
-    progress: bool = False,
+    return_sigma: bool = False,
+    progress: bool | None = None,
 ) -> Any:
-    """Remove noise. Whatever is not given is chosen from each image itself.
+    """Remove noise from images or from a one-dimensional trace. Whatever is not given is chosen from the data.
 
-    Without ``sigma`` the noise may be correlated, differ between channels and depend on brightness, as a camera's
-    does, and isolated hot pixels are removed.
+    Without ``sigma``, an image's noise may be correlated, differ between channels and depend on brightness, as a
+    camera's does, and isolated hot pixels are removed. A trace's noise is taken to be white.
 
-    ``"gradient"`` minimises ½‖x − y‖² + λ·Σ h(d / C), with d = √(|Dx|² + ε) and h(z) = z − z ln z; ``"logsum"``
-    has ln(1 + d / C) in the sum, and ``"tv"`` has d. ``"nonlocal"`` applies the entropy prox to the singular
-    values of groups of similar patches; it is the best on photographs, and slower.
+    ``"gradient"`` minimises ½‖x − y‖² + λ·Σ h(d / C), with d = √(|Dx|² + ε) and h(z) = z − z ln z, where Dx are the
+    differences between neighbours. ``"logsum"`` has ln(1 + d / C) in the sum, and ``"tv"`` has d. ``"nonlocal"``
+    applies the entropy's prox to the singular values of groups of similar patches.
 
     Args:
-        image: A tensor or an array, (..., H, W) apart from ``channel_axis``; leading axes are a batch.
-            Integers are divided by their type's largest value. All other arguments use that scale.
-            NaN, infinite and masked values are left out, and stay as they are.
-        sigma: The standard deviation of white Gaussian noise, a number or one for each image. 0 changes nothing.
+        image: A tensor or an array of shape (..., H, W), or (N,) for a trace, apart from ``channel_axis``. Leading
+            axes are a batch, so a batch of traces has shape (B, 1, N). Integers are divided by their type's largest
+            value, and all other arguments use that scale. NaN, infinite and masked values stay as they are.
+        sigma: The standard deviation of white Gaussian noise: a number, or one for each image. 0 changes nothing.
+            By default the noise is estimated.
+        method: ``"gradient"``, ``"logsum"``, ``"tv"``, or ``"nonlocal"``, which is the best on photographs and slower.
         channel_axis: The axis of the colour channels, which are treated jointly.
-        lam, scale, eps: λ, C and ε of the gradient methods.
+        lam: The weight λ. By default it follows from the noise and the amount of texture.
+        scale: The scale C, in the image's units. Larger differences are not shrunk.
+        eps: The smoothing ε, in the image's units squared.
         boundary: ``"neumann"``, or ``"periodic"``, which also turns tiling off.
-        isotropic: One d for each pixel, and not one for each direction.
-        diagonals: Four directions, and not two. The default is yes, but no for ``"tv"``.
-        max_iter: 10 to 40 by default; with ``lam`` given, up to 3000, until the image settles.
-        tile: The longest side worked at once; ``None`` for the whole image.
-        progress: Show a progress bar.
+        isotropic: Whether there is one d for each pixel, and not one for each direction.
+        diagonals: Whether to take differences in four directions, and not two. By default only ``"tv"`` takes two.
+        max_iter: The most steps of the solver. By default it takes 10 to 40, or up to 3000 if ``lam`` is given.
+        tile: The longest side, in pixels, that is processed at once. ``None`` takes the whole image.
+        return_sigma: Whether to return the noise level too.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
     Returns:
-        A floating image of the same shape and kind. That of an integer image stays in its range.
+        A floating-point tensor or array, as ``image`` is, of the same shape. An integer image comes back scaled, so
+        uint8 gives floats in [0, 1]. With ``return_sigma``, a pair of that and the noise's root mean square in each
+        image, which has the shape of the batch.
+
+    Raises:
+        ValueError: If the image has no finite value, or ``"nonlocal"`` is given an option of the other methods.
+        TypeError: If the image is complex or sparse.
 
     Example:
         >>> clean = torch.zeros(64, 64)
@@ -82,49 +94,60 @@ def denoise(
         raise ValueError(f'method="nonlocal" takes none of {", ".join(options._fields)}: steer it with sigma')
     tile = None if tile is None or boundary == "periodic" else check_count("tile", tile, least=3 * OVERLAP)
 
-    return denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress).image
+    result, levels, _ = denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress)
+    if not return_sigma:
+        return result
+    return result, levels.to(result) if isinstance(result, Tensor) else levels.numpy().astype(result.dtype)
 
 
 class Denoised(NamedTuple):
     image: Any
-    levels: Tensor  # the noise's root mean square in each image, on the CPU
-    doubts: Tensor  # the log of the factor by which texture lowered each
+    levels: Tensor  # the noise's root mean square in each image, in the batch's shape and on the CPU
+    texture_bias: Tensor  # the log of the factor by which texture lowered each
 
 
 def denoise_and_report(
-    image: Any, sigma: Any, prior: Prior, channel_axis: int | None, tile: int | None = TILE, progress: bool = False
+    image: Any,
+    sigma: Any,
+    prior: Prior,
+    channel_axis: int | None,
+    tile: int | None = TILE,
+    progress: bool | None = None,
 ) -> Denoised:
     with plain_arithmetic():
         values, masked = values_and_mask("image", image)
         result = _arrays.floating_copy(values)
         planes = _arrays.channels_before_pixels(result, channel_axis)
+        if channel_axis is None:
+            _arrays.warn_if_colour(tuple(result.shape))
         known = result.isfinite() if masked is None else result.isfinite() & ~masked
         if not known.any():
             raise ValueError("image must have finite, unmasked values, and has none")
         images = planes.reshape(-1, *planes.shape[-3:])
-        known = (known.unsqueeze(-3) if channel_axis is None else known.movedim(channel_axis, -3)).reshape(images.shape)
+        known = _arrays.channels_before_pixels(known, channel_axis).reshape(images.shape)
         sigmas = None if sigma is None else _arrays.sigma_for_each(sigma, len(images))
         if sigmas:
             _arrays.check_sigma_units(max(sigmas), images, values.dtype)
         report = torch.zeros(2, len(images), dtype=torch.float64, device="cpu")
+        tile = None if prior.takes_as_trace(images) else tile
         steps = len(images) * len(tiles(images.shape[2], images.shape[3], tile))
-        with tqdm(total=steps, desc="denoise", unit=" tiles", disable=not progress, leave=False) as bar:
+        with progress_bar(progress, "denoise", "tiles", steps) as bar:
             for members, channels in _batches(images, known, sigmas, prior):
                 part = _arrays.normalise(images[members, :channels], known[members, :channels])
                 given = None if sigmas is None else part.unit.new_tensor([sigmas[i] for i in members])
-                change, levels, doubts = Course(prior, tile, bar.update).change(part, given)
+                change, levels, texture_bias = Pipeline(prior, tile, bar.update).change(part, given)
                 new = images[members]
                 torch.where(part.extreme & (change != 0), part.offset.to(new.dtype), new, out=new)
                 images[members] = new.addcmul_(change, part.unit)
-                report[:, members] = torch.stack([levels.cpu().double(), doubts.cpu().double()])
+                report[:, members] = torch.stack([levels.cpu().double(), texture_bias.cpu().double()])
         if images.data_ptr() != planes.data_ptr():  # the batch axes could not be merged in place
             planes.copy_(images.view(planes.shape))
         _arrays.keep_in_range(result, values.dtype)
-    return Denoised(_arrays.repack(result, image), *report)
+    return Denoised(_arrays.repack(result, image), *report.view(2, *planes.shape[:-3]))
 
 
 def _batches(images: Tensor, known: Tensor, sigmas: list[float] | None, prior: Prior) -> list[tuple[list[int], int]]:
-    """The images to work together, and on how many channels: equal ones carry one noise, not three."""
+    """The images to process together, and on how many channels: equal ones carry one noise, not three."""
     if math.prod(images.shape[2:]) < 2 or prior.options.lam == 0:
         return []
     grey = ((known == known[:, :1]) & ((images == images[:, :1]) | ~known)).flatten(1).all(1).tolist()

@@ -2,7 +2,7 @@
 
 Undoing its curve, its colours and its spectrum in turn leaves white noise, which is all that the priors know. Noise
 that was not white gets three more steps: a Wiener filter, a second pass at half the size for its blotches (Facciolo,
-Pierazzo and Morel, SIAM J. Imaging Sciences, 2017), and the return of the light that a tone curve takes from noisy
+Pierazzo and Morel, SIAM J. Imaging Sciences, 2017), and a correction of the bias that a tone curve gives to noisy
 pixels.
 """
 
@@ -19,7 +19,7 @@ from .priors._prior import Prior, resolvable
 
 _WIENER_BLOCK = 16
 # With the gradient and with the nonlocal prior. The filter and a prior err differently, so a mean beats either.
-_WIENER_SHARES = (0.7, 0.3)
+_WIENER_WEIGHTS = (0.7, 0.3)
 _HANDOVER = (0.2, 0.6)  # frequencies of the coarse pass, between which the fine one takes over
 _BINS, _SAMPLES = 12, 2**16
 
@@ -36,9 +36,9 @@ def remove_noise(noisy: Tensor, model: NoiseModel, prior: Prior, unit: Tensor) -
         result = _whitened_pass(coefficients, model, prior, unit, zoom=1)
         if min(height, width) >= 2 * SMALLEST:
             low = (..., slice(height // 2), slice(width // 2))
-            share = (_HANDOVER[1] - frequencies(height // 2, width // 2, noisy)) / (_HANDOVER[1] - _HANDOVER[0])
+            fraction = (_HANDOVER[1] - frequencies(height // 2, width // 2, noisy)) / (_HANDOVER[1] - _HANDOVER[0])
             coarse = _whitened_pass(coefficients[low], model, prior, unit, zoom=2)
-            result[low].lerp_(coarse, share.clamp(0, 1) * model.unusual.view(-1, 1, 1, 1))
+            result[low].lerp_(coarse, fraction.clamp(0, 1) * model.unusual.view(-1, 1, 1, 1))
         result = dct(result, (2, 3), inverse=True)
     return model.curve.destabilise(spectrum.basis.mT @ result.flatten(2)).view_as(noisy)
 
@@ -50,11 +50,11 @@ def _whitened_pass(coefficients: Tensor, model: NoiseModel, prior: Prior, unit: 
     white = prior(dct(coefficients / levels, (2, 3), inverse=True), unit)
     first = dct(dct(white, (2, 3)) * levels, (2, 3), inverse=True)
     filtered = wiener(noisy, first, spectrum.levels(_WIENER_BLOCK, _WIENER_BLOCK, zoom))
-    share = _WIENER_SHARES[prior.method == "nonlocal"]
-    return dct(first.lerp(filtered, share * model.unusual.view(-1, 1, 1, 1)), (2, 3))
+    fraction = _WIENER_WEIGHTS[prior.method == "nonlocal"]
+    return dct(first.lerp(filtered, fraction * model.unusual.view(-1, 1, 1, 1)), (2, 3))
 
 
-def lost_light(result: Tensor, noisy: Tensor, known: Tensor, model: NoiseModel) -> Callable[[Tensor], Tensor]:
+def bias_correction(result: Tensor, noisy: Tensor, known: Tensor, model: NoiseModel) -> Callable[[Tensor], Tensor]:
     """What to add to a denoised pixel, by its brightness.
 
     A concave tone curve lowers the mean of noisy light, and leaves its median where it was.

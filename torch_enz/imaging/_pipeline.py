@@ -1,4 +1,4 @@
-"""The course that a batch of images takes: under a noise model, or as white noise of one level."""
+"""Denoise a batch of images, either under a noise model or as white noise of one level."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from torch import Tensor
 from ..measures._magnitudes import floored
 from ..operators._dct import dct
 from ._arrays import Planes
-from ._blind import lost_light, remove_noise
+from ._modelled_noise import bias_correction, remove_noise
 from ._tiles import in_tiles
 from .noise._defects import filled, flat_areas, hot_pixels
 from .noise._model import SMALLEST, fit_noise, noise_variances
@@ -18,7 +18,7 @@ from .priors._prior import Prior, resolvable
 _LEAST_UNIT = 1e-3  # of the range. With λ given, σ only sets the units and the defaults of C and ε.
 
 
-class Course(NamedTuple):
+class Pipeline(NamedTuple):
     prior: Prior
     tile: int | None
     tick: Callable[[int], Any]
@@ -54,12 +54,12 @@ class Course(NamedTuple):
         level = _root_mean(model.variances, planes.unit)
         result = self._in_tiles(noisy, lambda part: remove_noise(part, model, self.prior, floored(level)))
         if model.spectrum.coloured.any():
-            result += in_tiles(result, self.tile, lost_light(result, noisy, known, model))
+            result += in_tiles(result, self.tile, bias_correction(result, noisy, known, model))
         changed = known & (model.variances > 0)[..., None, None] | hot
         return (
             result.sub_(planes.values.masked_fill_(planes.extreme, 0)).masked_fill_(~changed, 0),
             level,
-            model.spectrum.doubt,
+            model.spectrum.texture_bias,
         )
 
     def _in_tiles(self, image: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

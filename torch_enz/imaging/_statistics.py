@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 
-def quantile(values: Tensor, share: float | Tensor, valid: Tensor | None = None) -> Tensor:
-    """Along the last axis, which stays with one entry for each share. NaN where no entry is ``valid``."""
+def quantile(values: Tensor, fraction: float | Tensor, valid: Tensor | None = None) -> Tensor:
+    """Along the last axis, which stays with one entry for each fraction. NaN where no entry is ``valid``."""
     ordered = (values if valid is None else values.where(valid, torch.nan)).sort().values  # NaN sorts last
     count = (~ordered.isnan()).sum(-1, keepdim=True)
-    return ordered.gather(-1, ((count - 1).clamp_min(0) * share).round().long())
+    return ordered.gather(-1, ((count - 1).clamp_min(0) * fraction).round().long())
 
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -21,8 +21,8 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Linear between rising ``knots`` along the last axis, and beyond them."""
     below = torch.searchsorted(knots[..., 1:-1].contiguous(), x.contiguous())
-    share = (x - knots.gather(-1, below)).div_(knots.diff().gather(-1, below)).nan_to_num_(0, 0, 0)
-    return share.mul_(values.diff().gather(-1, below)).add_(values.gather(-1, below))
+    fraction = (x - knots.gather(-1, below)).div_(knots.diff().gather(-1, below)).nan_to_num_(0, 0, 0)
+    return fraction.mul_(values.diff().gather(-1, below)).add_(values.gather(-1, below))
 
 
 def binned(keys: Tensor, valid: Tensor, bins: int) -> Tensor:

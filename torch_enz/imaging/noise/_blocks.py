@@ -39,15 +39,15 @@ def cut_blocks(image: Tensor, known: Tensor, size: int) -> Blocks:
     def cut(planes: Tensor) -> Tensor:
         return planes.unfold(2, size, stride).unfold(3, size, stride).flatten(4).flatten(2, 3)
 
-    pixels, share = cut(image), cut(known).sum(-1) / size**2
+    pixels, fraction = cut(image), cut(known).sum(-1) / size**2
     means = pixels.mean(-1)
     basis = cosines(size, image)
     centred = (pixels - means[..., None]).unflatten(-1, (size, size))
     details = ((centred @ basis.T).mT @ basis.T).flatten(-2)
-    details /= share.clamp_min(1 / size**2).sqrt()[..., None]  # a filled pixel adds no noise
-    varied = (pixels.amax(-1) > pixels.amin(-1)) & (share > 1 / 3)
+    details /= fraction.clamp_min(1 / size**2).sqrt()[..., None]  # a filled pixel adds no noise
+    varied = (pixels.amax(-1) > pixels.amin(-1)) & (fraction > 1 / 3)
     intact = varied & ~cut(flat_areas(image, _FLAT)).any(-1)
-    usable = if_enough(intact & (share == 1), if_enough(intact, varied))
+    usable = if_enough(intact & (fraction == 1), if_enough(intact, varied))
     index = torch.arange(size, device=image.device)
     # Squares of 2 × 2: an edge through a block's centre has odd coefficients alone, and must show in both halves.
     parity = (((index[:, None] + 1) // 2 + index // 2) % 2).flatten().to(image.dtype)

@@ -32,7 +32,7 @@ def fit_curve(blocks: Blocks) -> Curve:
     knots, variances, texture, filled = _bins(blocks)
     scatter = _SCATTER**2 + _BY_CHANCE / blocks.pixels
     plainest = texture.where(filled, torch.inf).amin(-1, keepdim=True)
-    # Under white noise any low frequency is texture. Under other noise their share varies by itself.
+    # Under white noise any low frequency is texture. Under other noise their fraction varies by itself.
     strictness = torch.lerp(
         plainest.new_tensor(_IF_WHITE), plainest.new_tensor(_BY_TEXTURE), (plainest - _WHITE).clamp(0, 1)
     )
@@ -47,7 +47,7 @@ def fit_curve(blocks: Blocks) -> Curve:
 
 
 def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each bin's brightness, variance and log share of low frequencies, and whether it has any block."""
+    """Each bin's brightness, variance and log fraction of low frequencies, and whether it has any block."""
     fine, coarse = blocks.frequencies > _FINE, (blocks.frequencies > _SMOOTH) & (blocks.frequencies <= _FINE)
     bands = torch.cat([blocks.halves * band for band in (fine, coarse)])
     energies = blocks.details.square() @ (bands / bands.sum(1, keepdim=True)).T
@@ -56,10 +56,10 @@ def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     table = torch.cat([energies, blocks.means[..., None]], -1).take_along_dim(order.flatten(2)[..., None], 2)
     table, each = table.unflatten(2, (_BINS, -1)), order.shape[-1]
 
-    loudness = (table[..., 0:2] * table[..., 2:4]).sqrt()
-    quiet = loudness.topk(max(round(_QUIETEST * each), 1), -2, largest=False).indices
+    block_energy = (table[..., 0:2] * table[..., 2:4]).sqrt()
+    quiet = block_energy.topk(max(round(_QUIETEST * each), 1), -2, largest=False).indices
     variances, lows = (table[..., i : i + 2].flip(-1).gather(-2, quiet).mean((-2, -1)) for i in (0, 2))
-    knots = table[..., 4:].expand_as(loudness).gather(-2, quiet).mean((-2, -1))
+    knots = table[..., 4:].expand_as(block_energy).gather(-2, quiet).mean((-2, -1))
     return (
         knots.cummax(-1).values,
         variances,

@@ -9,7 +9,6 @@ in each principal colour. White noise is the case of a constant v and a flat spe
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._statistics import quantile, weighted_mean
@@ -19,7 +18,7 @@ from ._curve import Curve
 from ._spectrum import Spectrum, fit_spectrum
 
 SMALLEST = 16  # side of an image that has blocks enough
-_CURVE_BLOCK, _SPECTRUM_BLOCK = 8, 12
+CURVE_BLOCK, SPECTRUM_BLOCK = 8, 12
 _UNEVEN = 0.5  # the range of log v up to which noise counts as of one level
 _MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 
@@ -33,12 +32,9 @@ class NoiseModel(NamedTuple):
 
 def fit_noise(image: Tensor, known: Tensor) -> NoiseModel:
     """From the ``known`` pixels of (B, C, H, W)."""
-    curve, blocks = fit_curve(cut_blocks(image, known, _CURVE_BLOCK)), cut_blocks(image, known, _SPECTRUM_BLOCK)
+    curve, blocks = fit_curve(cut_blocks(image, known, CURVE_BLOCK)), cut_blocks(image, known, SPECTRUM_BLOCK)
     variances = curve.variance(blocks.means)
-    stable = curve.stabilise(blocks.means)
-    low, high = quantile(stable, stable.new_tensor([0.02, 0.98]), blocks.usable).nan_to_num(0).split(1, -1)
-    blocks = blocks._replace(details=blocks.details / variances.sqrt()[..., None])
-    spectrum = fit_spectrum(blocks, contrast=torch.linalg.vector_norm(high - low, dim=1))
+    spectrum = fit_spectrum(blocks._replace(details=blocks.details / variances.sqrt()[..., None]))
     powers = spectrum.basis.mT.square() @ spectrum.powers[..., None]
     at_knots = curve.variance(curve.knots).log()
     uneven = ((at_knots.amax(2) - at_knots.amin(2)).amax(1) / _UNEVEN - 1).clamp(0, 1)
@@ -51,7 +47,10 @@ def noise_variances(image: Tensor, known: Tensor) -> Tensor:
     if min(image.shape[2:]) >= SMALLEST:
         return fit_noise(image, known).variances
     image = image.where(known, math.nan)
-    for axis in (2, 3):
-        if image.shape[axis] > 1:
+    # Differences of second order, along one axis or across both, take out the slopes of the signal.
+    if 1 in image.shape[2:] and image[0, 0].numel() > 2:
+        image = image.flatten(2).diff(2) / math.sqrt(6)
+    else:
+        for axis in [axis for axis in (2, 3) if image.shape[axis] > 1]:
             image = image.diff(dim=axis) / math.sqrt(2)
     return (quantile(image.abs().flatten(2), 0.5)[..., 0] / _MEDIAN_OF_NORMAL).square().nan_to_num(0)

@@ -1,4 +1,4 @@
-"""The levels in rings of frequency, among quiet blocks and among loud ones."""
+"""The levels in rings of frequency, among the blocks with the least energy."""
 
 from typing import NamedTuple
 
@@ -11,18 +11,26 @@ from ._blocks import Blocks
 
 EDGES = (0.05, 0.14, 0.21, 0.3, 0.4, 0.55, 0.72, 0.92, 1.12, 1.42)  # of the rings, over Nyquist's frequency
 KNEE, COLOUR_KNEE, FINEST = slice(2, 4), slice(1, 3), slice(7, 9)  # rings
-_QUIETEST, _QUIET, _NEXT, _LOUD = (0, 0.04), (0, 0.12), (0.12, 0.3), (0.6, 1)  # shares of the blocks
-_FEWEST = 400  # blocks; of fewer, the quiet shares grow
+_QUIETEST, _QUIET, _NEXT = (0, 0.04), (0, 0.12), (0.12, 0.3)  # fractions of the blocks
+_FEWEST = 400  # blocks; of fewer, the quiet fractions grow
 _LOPSIDED = 4.0  # times the energy of one half, which noise does not put into the other
 
 
 class Levels(NamedTuple):
-    """Log standard deviations, (B, C, rings), in each share of the blocks."""
+    """Log standard deviations, (B, C, rings), in each fraction of the blocks."""
 
     quietest: Tensor
     quiet: Tensor
     following: Tensor
-    loud: Tensor
+
+    @property
+    def knees(self) -> Tensor:
+        """Where the spectrum of correlated noise levels off, which is lower in colour than in brightness."""
+        return torch.cat([self.quiet[:, :1, KNEE].mean(-1), self.quiet[:, 1:, COLOUR_KNEE].mean(-1)], 1)
+
+    @property
+    def finest(self) -> Tensor:
+        return self.quiet[..., FINEST].mean(-1)
 
 
 def rings(blocks: Blocks) -> Tensor:
@@ -37,15 +45,15 @@ def ring_levels(blocks: Blocks) -> Levels:
     energies = (blocks.details.square() @ members.flatten(0, 1).T).unflatten(-1, (2, -1)).movedim(-2, 0)
     count = blocks.usable.sum(-1, keepdim=True)
     usual = quantile(energies.sum(0).mT, 0.5, blocks.usable[..., None, :]).mT / sizes
-    loudness = (energies / floored(usual)).sum(-1) / members.sum((1, 2)).view(2, 1, 1, 1)
-    loudness = loudness.maximum(loudness.flip(0) / _LOPSIDED)
-    loudness = (loudness + loudness.mean(2, keepdim=True)).where(blocks.usable, torch.inf)
-    ranked = energies.flip(0).take_along_dim(loudness.argsort()[..., None], 3).sum(0) / sizes
+    energy = (energies / floored(usual)).sum(-1) / members.sum((1, 2)).view(2, 1, 1, 1)
+    energy = energy.maximum(energy.flip(0) / _LOPSIDED)
+    energy = (energy + energy.mean(2, keepdim=True)).where(blocks.usable, torch.inf)
+    ranked = energies.flip(0).take_along_dim(energy.argsort()[..., None], 3).sum(0) / sizes
     ranks = torch.arange(ranked.shape[2], device=ranked.device)
     stretch = (count * _FEWEST).sqrt().clamp(count, 3 * count)
     levels = []
-    for share in (_QUIETEST, _QUIET, _NEXT, _LOUD):
-        start, stop = (s * (count if share is _LOUD else stretch) for s in share)
+    for fractions in (_QUIETEST, _QUIET, _NEXT):
+        start, stop = (fraction * stretch for fraction in fractions)
         chosen = ((ranks >= start.floor()) & (ranks < stop)).to(ranked.dtype)
         levels.append(
             ((chosen.unsqueeze(-2) @ ranked)[..., 0, :] / chosen.sum(-1, keepdim=True)).nan_to_num(0).add(1e-12).log()

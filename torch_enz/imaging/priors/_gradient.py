@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...penalties._classic import L1Penalty, LogSumPenalty
+from ...penalties._separable import SeparablePenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from .._chunks import at_once
 from .._statistics import quantile
@@ -16,8 +17,23 @@ from ._variational import Settings, Variational
 
 _MOST_SAMPLES = 2**18
 _MOST_STEPS = 3000
-# The penalty, and its C and λ / C on an image without detail.
-_NONCONVEX = {"gradient": (UnnormalizedEntropyPenalty, 17.0, 0.232), "logsum": (LogSumPenalty, 2.3, 1.0)}
+
+
+class Rule(NamedTuple):
+    """A setting as a function of the amounts of fine and of coarse detail."""
+
+    without_detail: float
+    by_fine: float
+    by_coarse: float
+
+    def at(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        return self.without_detail * torch.exp(self.by_fine * fine + self.by_coarse * coarse)
+
+
+# `benchmarks/refit.py gradient` refits these. A strength is λ / C.
+TV_STRENGTH, ROOT_EPS = Rule(1.185, -0.61, -0.7), Rule(0.1, -0.42, 1.63)
+ENTROPY_STRENGTH, ENTROPY_SCALE = Rule(0.232, -0.09, -0.7), Rule(17.0, 0.0, 1.2)
+LOGSUM_STRENGTH, LOGSUM_SCALE = Rule(1.0, -0.09, -0.7), Rule(2.3, 0.0, 1.2)
 
 
 class GradientOptions(NamedTuple):
@@ -55,18 +71,19 @@ def gradient_denoiser(method: str, image: Tensor, unit: Tensor, options: Gradien
 def _choose(
     method: str, image: Tensor, unit: Tensor, options: GradientOptions
 ) -> tuple[Variational, Settings, list[int]]:
-    """The constants were fitted for PSNR on photographs and on random shapes, at σ from 0.02 to 0.25."""
-    fine, coarse = _detail(image, block=2, share=0.7), _detail(image, block=8, share=0.5)
+    fine, coarse = _detail(image, block=2, fraction=0.7), _detail(image, block=8, fraction=0.5)
     diagonals = method != "tv" if options.diagonals is None else options.diagonals
     automatic, none = options.lam is None, torch.zeros_like(fine)
+    penalty: SeparablePenalty
     if method == "tv":
         penalty, scale, root_eps, pooling = L1Penalty(), none + 1, none, none
-        strength = torch.exp(0.17 - 0.61 * fine - 0.7 * coarse) * (0.7 if diagonals else 1)
+        strength = TV_STRENGTH.at(fine, coarse) * (0.7 if diagonals else 1)
     else:
-        kind, flat_scale, flat_strength = _NONCONVEX[method]
-        scale = flat_scale * torch.exp(1.2 * coarse) if options.scale is None else options.scale / unit
-        penalty, root_eps = kind(1.0), 0.1 * torch.exp(1.63 * coarse - 0.42 * fine)
-        strength = flat_strength * torch.exp(-0.7 * coarse - 0.09 * fine) * (1 if diagonals else 1.4)
+        entropy = method == "gradient"
+        penalty, root_eps = (UnnormalizedEntropyPenalty if entropy else LogSumPenalty)(1.0), ROOT_EPS.at(fine, coarse)
+        strength = (ENTROPY_STRENGTH if entropy else LOGSUM_STRENGTH).at(fine, coarse) * (1 if diagonals else 1.4)
+        scale = (ENTROPY_SCALE if entropy else LOGSUM_SCALE).at(fine, coarse)
+        scale = scale if options.scale is None else options.scale / unit
         pooling = (4 * coarse - 0.3).clamp(0, 1) if automatic else none
     if options.lam is not None:
         strength = options.lam / unit if method == "tv" else options.lam / unit / (unit * scale)
@@ -82,7 +99,7 @@ def _choose(
     return Variational(penalty, options.boundary, options.isotropic, diagonals), settings, steps
 
 
-def _detail(image: Tensor, block: int, share: float) -> Tensor:
+def _detail(image: Tensor, block: int, fraction: float) -> Tensor:
     """From 0, where most differences of block means are just noise, towards 1 for much texture: (B, 1, 1, 1)."""
     if min(image.shape[2:]) < 2 * block:
         return image.new_full((len(image), 1, 1, 1), 0.5)
@@ -90,6 +107,6 @@ def _detail(image: Tensor, block: int, share: float) -> Tensor:
     stride = math.ceil(math.sqrt(means[0].numel() / _MOST_SAMPLES))
     steps = torch.cat([means.diff(dim=axis)[..., ::stride, ::stride].flatten(1) for axis in (2, 3)], 1).abs()
     noise = NormalDist(0, math.sqrt(2) / block)
-    observed = quantile(steps, share, steps < 4 * noise.stdev)  # clear edges are not texture
-    detail = (observed / noise.inv_cdf((1 + share) / 2)).clamp_min(1).log().tanh()
+    observed = quantile(steps, fraction, steps < 4 * noise.stdev)  # clear edges are not texture
+    detail = (observed / noise.inv_cdf((1 + fraction) / 2)).clamp_min(1).log().tanh()
     return detail.nan_to_num(0.8).view(-1, 1, 1, 1)  # with edges alone: about the most that the rest can give

@@ -17,7 +17,7 @@ from ._spectral_prox import spectral_prox
 
 _GROUP = 32
 _RADIUS = 16
-_NOISE_IN_MATCHING = 0.1  # the share of the noisy image in what is matched, which keeps faint texture in sight
+_NOISE_IN_MATCHING = 0.1  # the fraction of the noisy image in what is matched, which keeps faint texture in sight
 _TRUST_POWER = -0.6  # of 1 + a group's rank: one of low rank keeps less noise
 
 

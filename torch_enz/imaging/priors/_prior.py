@@ -10,6 +10,7 @@ from ..._numerics import widest
 from ...measures._magnitudes import floored
 from ._gradient import GradientOptions, gradient_denoiser
 from ._nonlocal import Nonlocal
+from ._trace import denoise_trace
 
 METHODS = ("gradient", "nonlocal", "tv", "logsum")
 _SINGLE_PRECISION = 500  # the widest range in σ that it serves, since Gram matrices square the range
@@ -25,11 +26,17 @@ class Prior(NamedTuple):
     method: str
     options: GradientOptions = GradientOptions()
 
+    def takes_as_trace(self, image: Tensor) -> bool:
+        """Whether (..., H, W) is one row or column, and the caller has left the method to us."""
+        return 1 in image.shape[-2:] and self.method in ("gradient", "nonlocal") and self.options == GradientOptions()
+
     def fitted_to(self, image: Tensor, unit: Tensor) -> Callable[[Tensor], Tensor]:
         """A denoiser for parts of a (B, C, H, W) ``image``, whose noise is white with σ = 1.
 
         The first channel should hold the most detail. ``unit``, (B,), is that σ in the units of the options.
         """
+        if self.takes_as_trace(image):
+            return lambda part: denoise_trace(part.flatten(2)).view_as(part)
         if self.method != "nonlocal":
             return gradient_denoiser(self.method, image, unit, self.options)
         ranges = (image.amax((2, 3)) - image.amin((2, 3))).amax(1)

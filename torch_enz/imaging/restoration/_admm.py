@@ -14,16 +14,14 @@ from torch import Tensor
 from .._colours import turned
 from ._problem import Problem, per_image
 
-_STEPS = 12  # of conjugate gradients in a round, at most
 _LEAST_RHO = 1e-5  # below it, single precision would turn rounding into image
-_FALL = 2 / 3  # of the rounds; the rest stay at the last level
 _FAINTEST = 0.05  # contrast of a colour. A fainter colour is smoothed more, by the root of the ratio.
 
 
 class Schedule(NamedTuple):
-    """d ends at size·(σ² + floor²)^¼: even without noise, what A misses is uncertain."""
+    """d falls from ``first`` to size·(σ² + floor²)^¼: even without noise, what A misses is uncertain."""
 
-    rounds: int
+    falling: int  # rounds
     first: float
     size: float
     floor: float
@@ -33,23 +31,24 @@ class Schedule(NamedTuple):
     def at(self, index: int, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """d and ρ, for a σ of shape (B, 1)."""
         last = self.size * (sigma**2 + self.floor**2) ** 0.25
-        level = last * (self.first / last).clamp_min(1) ** max(1 - index / (_FALL * self.rounds), 0)
+        level = last * (self.first / last).clamp_min(1) ** max(1 - index / self.falling, 0)
         return per_image(level), per_image(self.lam * sigma / level * (sigma / level).clamp_min(self.firmness))
 
 
 class Admm:
-    """Its images have shape (T, B, C, H, W), for T sets of measurements that share their settings."""
+    def __init__(
+        self, problem: Problem, schedule: Schedule, denoise: Callable[[Tensor, Tensor, int], Tensor], start: Tensor
+    ) -> None:
+        self.problem, self.schedule, self.denoise, self.rounds = problem, schedule, denoise, 0
+        self.fitted, self.denoised, self.dual = start, start, torch.zeros_like(start)  # x, z and u
 
-    def __init__(self, problem: Problem, y: Tensor, start: Tensor, denoise: Callable[[Tensor, Tensor], Tensor]) -> None:
-        self.problem, self.denoise, self.back = problem, denoise, problem.adjoint(y)
-        self.image = self.fitted = start.expand_as(self.back)  # z and x
-        self.gap = torch.zeros_like(self.back)  # u
-
-    def advance(self, level: Tensor, rho: Tensor) -> None:
-        problem = self.problem
-        self.fitted = problem.data_step(
-            self.back, self.image - self.gap, rho.clamp_min(_LEAST_RHO), self.fitted, _STEPS
-        )
-        noisy, levels = self.fitted + self.gap, level * per_image(problem.contrasts).clamp_min(_FAINTEST).rsqrt()
-        self.image = turned(problem.colours.mT, self.denoise(turned(problem.colours, noisy), levels))
-        self.gap = noisy - self.image
+    def advance(self, sigma: Tensor) -> Tensor:
+        """One round, which returns x."""
+        problem, (level, rho) = self.problem, self.schedule.at(self.rounds, sigma)
+        target = self.denoised - self.dual
+        self.fitted = problem.data_step(problem.back, target, rho.clamp_min(_LEAST_RHO), self.fitted)
+        noisy, levels = self.fitted + self.dual, level * per_image(problem.contrasts).clamp_min(_FAINTEST).rsqrt()
+        self.denoised = turned(problem.colours.mT, self.denoise(turned(problem.colours, noisy), levels, self.rounds))
+        self.denoised = self.denoised.maximum(problem.black.where(per_image(problem.is_light(sigma)), -torch.inf))
+        self.dual, self.rounds = noisy - self.denoised, self.rounds + 1
+        return self.fitted

@@ -1,9 +1,10 @@
-"""The data step: minimise ‖Ax − y‖² + ρ‖x − v‖², for real planes (..., B, C, H, W).
+"""The linear systems (AᵀA + ρR)x = r that every prior needs solved, for real planes (B, C, H, W).
 
-A few products tell whether AᵀA is a projection, or diagonal in the pixels or in the Fourier basis. If so, the step is
-one division. If it nearly is, that division preconditions conjugate gradients.
+A few products tell whether AᵀA is a projection, or diagonal in the pixels or in the Fourier basis. If so, and R is the
+identity, the solution is one division. Otherwise that division preconditions conjugate gradients.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,9 @@ from torch import Tensor
 from ..._inverse._conjugate_gradients import Map, conjugate_gradients
 from ...operators._base import seeded_normal
 
-_EXACT, _NEAR = 1e-4, 0.6  # relative errors of a diagonal form
-_DOUBT = 0.2  # times that error is added to a preconditioner
-_STEPS_PER_CHECK = 3
+_EXACT, _NEAR = 1e-4, 0.9  # relative errors of a diagonal form
+_SHIFT = 0.2  # times that error is added to a preconditioner
+_STEPS, _STEPS_PER_CHECK = 12, 3
 _REDUCTION = 1e-3  # of the squared residual, at which conjugate gradients stop
 
 
@@ -22,13 +23,31 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum((-3, -2, -1), keepdim=True)
 
 
-def solve(
-    apply: Map, right: Tensor, x: Tensor, steps: int, precondition: Map = torch.clone, reduction: float = _REDUCTION
-) -> Tensor:
-    """Towards the solution of apply(x) = right."""
+def solve(apply: Map, right: Tensor, x: Tensor, precondition: Map) -> Tensor:
+    """Some steps from x towards the solution of apply(x) = right."""
+    residual = right - apply(x)
     return conjugate_gradients(
-        apply, x, right - apply(x), steps, _STEPS_PER_CHECK, reduction=reduction, precondition=precondition, dot=dot
+        apply, x, residual, _STEPS, _STEPS_PER_CHECK, reduction=_REDUCTION, precondition=precondition, dot=dot
     )[0]
+
+
+def filtered(planes: Tensor, spectrum: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(planes) * spectrum, planes.shape[-2:])
+
+
+def laplacian_spectrum(like: Tensor) -> Tensor:
+    """Of the negative Laplacian, in the layout of ``rfft2``, and raised a little above 0 at frequency 0."""
+    height, width = like.shape[-2:]
+    down, across = (2 - 2 * torch.fft.fftfreq(n, device=like.device).mul(math.tau).cos() for n in (height, width))
+    return (down[:, None] + across[: width // 2 + 1]).clamp_min(1 / (height * width))
+
+
+def response_spectrum(normal: Map, like: Tensor, shift: int = 0) -> Tensor:
+    """Of AᵀA's response to a point, ``shift`` pixels down and across from the middle."""
+    down, across = ((n // 2 + shift) % n for n in like.shape[-2:])
+    point = torch.zeros_like(like)
+    point[..., down, across] = 1
+    return torch.fft.rfft2(normal(point).roll((-down, -across), (-2, -1))).real.clamp_min(0)
 
 
 class DataStep(NamedTuple):
@@ -39,36 +58,34 @@ class DataStep(NamedTuple):
 
     @classmethod
     def of(cls, normal: Map, like: Tensor) -> "DataStep":
-        height, width = like.shape[-2:]
-        point, probe = torch.zeros_like(like), seeded_normal(like.shape[1:], like).expand_as(like)
-        point[..., height // 2, width // 2] = 1
-        spread = normal(point).roll((-(height // 2), -(width // 2)), (-2, -1))
-        pixels, spectrum = normal(torch.ones_like(like)).clamp_min(0), torch.fft.rfft2(spread).real.clamp_min(0)
+        probe = seeded_normal(like.shape[1:], like).expand_as(like)
+        pixels, spectrum = normal(torch.ones_like(like)).clamp_min(0), response_spectrum(normal, like)
         image = normal(probe)
         twice = normal(image)
         level = dot(twice, image) / dot(image, image)
-        pairs = ((level * image, twice), (pixels * probe, image), (_filtered(probe, spectrum), image))
+        pairs = ((pixels * probe, image), (filtered(probe, spectrum), image), (level * image, twice))
         errors = [(dot(guess - true, guess - true) / dot(true, true)).max().sqrt() for guess, true in pairs]
-        as_projection, by_pixel, by_frequency = torch.stack(errors).tolist()
-        if min(as_projection, by_pixel) < _EXACT:
-            return cls(normal, level if as_projection < _EXACT else pixels, False, True)
+        by_pixel, by_frequency, as_projection = torch.stack(errors).tolist()
+        if by_pixel < _EXACT:
+            return cls(normal, pixels, False, True)
         if by_frequency < _EXACT:
             return cls(normal, spectrum, True, True)
-        if by_frequency < _NEAR:
-            return cls(normal, spectrum + _DOUBT * by_frequency * level, True, False)
-        return cls(normal, level, False, False)
+        if by_frequency < _NEAR and not as_projection < _EXACT:
+            return cls(normal, spectrum + _SHIFT * by_frequency * level, True, False)
+        return cls(normal, level, False, as_projection < _EXACT)
 
-    def __call__(self, back: Tensor, target: Tensor, rho: Tensor, start: Tensor, steps: int) -> Tensor:
-        """``back`` is Aᵀy. Conjugate gradients take ``steps`` from ``start``."""
+    @property
+    def per_pixel(self) -> bool:
+        """Whether each measurement sees one pixel, as in inpainting."""
+        return self.exact and not self.in_fourier and self.diagonal.shape[-2:] != (1, 1)
+
+    def __call__(self, back: Tensor, target: Tensor, rho: Tensor, start: Tensor) -> Tensor:
+        """Minimise ‖Ax − y‖² + ρ‖x − target‖², where ``back`` is Aᵀy. Conjugate gradients begin at ``start``."""
         inverse = 1 / (self.diagonal + rho)
 
         def divide(v: Tensor) -> Tensor:
-            return _filtered(v, inverse) if self.in_fourier else v * inverse
+            return filtered(v, inverse) if self.in_fourier else v * inverse
 
         if self.exact:
             return target + divide(back - self.normal(target))
-        return solve(lambda v: self.normal(v).addcmul(rho, v), back + rho * target, start, steps, divide)
-
-
-def _filtered(planes: Tensor, spectrum: Tensor) -> Tensor:
-    return torch.fft.irfft2(torch.fft.rfft2(planes) * spectrum, planes.shape[-2:])
+        return solve(lambda v: self.normal(v).addcmul(rho, v), back + rho * target, start, divide)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_count
-from ..._inverse._reading import in_common_dtype, values_and_mask
+from ..._inverse._reading import in_common_dtype, read_right_side
 from ...measures._magnitudes import as_float
 from ...operators._base import Operator, deinterleaved, interleaved, pixel_axes
 from ...operators._convert import convert
@@ -31,6 +31,11 @@ class Measurements:
     def values(self) -> Tensor:
         """y as real numbers, (B, M)."""
         return self._real_rows(self.y)
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in one measurement."""
+        return 1 + self.y.is_complex()
 
     def forward(self, planes: Tensor) -> Tensor:
         """(..., B, C, H, W) -> (..., B, M)."""
@@ -65,8 +70,8 @@ def read_measurements(
     """Also the leading axes of y that are a batch."""
     if is_physics(A):
         return _from_physics(A, y, shape, channel_axis, real)
-    values, masked = values_and_mask("y", y)
-    values = as_float(values.detach() if values.is_floating_point() or values.is_complex() else floating_copy(values))
+    values, kept = read_right_side(A, "y", y)
+    values = as_float(values if values.is_floating_point() or values.is_complex() else floating_copy(values))
     operator = _as_operator(A, shape, values)
     size = _image_size(operator, shape)
     apart = channel_axis is not None and len(size) == 2
@@ -78,12 +83,12 @@ def read_measurements(
             t.movedim(channel_axis, 0) if apart and channel_axis is not None else t[None], operator, values.shape
         )
 
-    rows = as_rows(values if masked is None else values.masked_fill(masked, 0))
+    rows = as_rows(values)
     batch = tuple(rows.shape[1:-1])
     if operator._batch not in (None, math.prod(batch)):
         raise ValueError(f"A holds {operator._batch} maps, and y has shape {tuple(values.shape)}")
     rows = rows.reshape(len(rows), -1, rows.shape[-1])
-    kept = None if masked is None else as_rows(~masked).reshape(rows.shape)
+    kept = None if kept is None else as_rows(kept).reshape(rows.shape)
     last = len(size) == 3 and (
         pixel_axes(size)[0] == -3 if channel_axis is None else channel_axis in (-1, 2 + len(batch))
     )
@@ -107,7 +112,7 @@ def _from_physics(
 
 def _as_operator(A: Any, shape: Sequence[int] | None, y: Tensor) -> Operator:
     if isinstance(A, Operator):
-        return A._sized(shape, fallback=y.shape[-2:])
+        return A._sized(shape, fallback=y.shape[-max(A._ndim, 2) :])
     if isinstance(A, tuple | list) and len(A) == 2 and all(map(callable, A)):
         if shape is None:
             raise ValueError("A does not state the image's shape: pass shape=(H, W)")

@@ -14,30 +14,39 @@ _UNEXPLAINED = 0.9  # of y's own spread
 _CORRELATED, _PEAKED = 0.5, 20.0  # between neighbouring measurements, and as kurtosis
 _SEAM = 6.0  # times the sharpness that A leaves
 
+_WRAPS = (
+    "A wraps around the edges of the image, but the opposite edges of y are not blurred into each other. "
+    'If A is a Convolution, drop boundary="periodic"'
+)
+_NOT_FINITE = "the result is not finite. Check that A returns finite values, also for large inputs"
+_UNEXPLAINED_CAUSE = "no image explains y. Check A and the image's shape, and that y holds more than noise"
+_NOT_WHITE = (
+    "the residual y − Ax is not white noise of one level, which restore works best with. "
+    "Check A and its boundary, and mask any outliers in y. If the noise itself is to blame, try a larger sigma"
+)
 
-def warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, blind: bool) -> None:
-    residual = problem.y - problem.forward(x)
-    misfit = problem.root_mean_square(residual)
+
+def warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, sigma_unknown: bool) -> None:
+    misfit = problem.misfit(x)
     chance = 3 / problem.active.sum(-1, keepdim=True).sqrt()
-    if blind:
-        unit = residual / misfit
+    if sigma_unknown:
+        unit = problem.residual(x) * problem.active / misfit
+        correlation, kurtosis = problem.mean(unit * unit.roll(1, -1)), problem.mean(unit**4)
         causes = {
-            "no image explains y": misfit > _UNEXPLAINED * problem.root_mean_square(problem.y),
-            "what is left of y is not white noise": (problem.mean(unit * unit.roll(1, -1)) > _CORRELATED + chance)
-            | (problem.mean(unit**4) > _PEAKED),
+            _UNEXPLAINED_CAUSE: misfit > _UNEXPLAINED * problem.mean(problem.y.square()).sqrt(),
+            _NOT_WHITE: (correlation > _CORRELATED + chance) | (kurtosis > _PEAKED),
         }
     else:
         ratio = misfit / sigma
-        causes = {f"the residual is {float(ratio.nan_to_num(0).max()):.2g} times sigma": ratio > _LARGE + chance}
+        cause = f"the residual y − Ax is {float(ratio.nan_to_num(0).max()):.2g} times sigma"
+        causes = {f"{cause}. Raise sigma or leave it out, and check A": ratio > _LARGE + chance}
     causes = {cause: found & (misfit > _NEGLIGIBLE) for cause, found in causes.items()}
-    causes = {"A wraps around the edges, and y does not": _has_a_seam(problem), **causes}
-    causes["the result is not finite"] = ~misfit.isfinite()
+    causes = {_WRAPS: _has_a_seam(problem), **causes, _NOT_FINITE: ~misfit.isfinite()}
     flags = torch.cat(list(causes.values()), 1).cpu()
     if flags.any():
-        which = "" if len(flags) == 1 else f" in images {flags.any(1).nonzero()[:, 0].tolist()}"
+        which = "" if len(flags) == 1 else f" for images {flags.any(1).nonzero()[:, 0].tolist()}"
         cause = next(cause for cause, found in zip(causes, flags.any(0)) if found)
-        advice = "Check A, its boundary and the image's shape" + ("" if blind else ", or leave out sigma")
-        warnings.warn(f"the result does not fit y to the noise level{which}: {cause}. {advice}", RecoveryWarning, 3)
+        warnings.warn(f"the result of restore may be wrong{which}: {cause}", RecoveryWarning, 3)
 
 
 def _has_a_seam(problem: Problem) -> Tensor:
@@ -58,6 +67,5 @@ def _has_a_seam(problem: Problem) -> Tensor:
         return 2 * across / (before + after)
 
     down, across = (torch.arange(n, dtype=torch.float32, device=problem.y.device) for n in shape[2:])
-    return sharpness(problem.y) > _SEAM * sharpness(problem.forward((down[:, None] + across).expand(shape))).clamp_min(
-        1
-    )
+    of_a_ramp = sharpness(problem.forward((down[:, None] + across).expand(shape)))
+    return sharpness(problem.y) > _SEAM * of_a_ramp.clamp_min(1)

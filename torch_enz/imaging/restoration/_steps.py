@@ -1,4 +1,7 @@
-"""Each prior as the denoiser of one round. It takes (T, B, C, H, W) in principal colours, and levels (B, C, 1, 1)."""
+"""Each prior as the denoiser of one round.
+
+It takes (B, C, H, W) in principal colours, the levels (B, C, 1, 1), and the number of the round.
+"""
 
 from typing import NamedTuple
 
@@ -34,23 +37,22 @@ class GradientStep:
 
     def __init__(self, shape: Shape, filtered: float) -> None:
         self.solver = Variational(UnnormalizedEntropyPenalty(1.0), isotropic=False)
-        self.shape, self.filtered, self.rounds = shape, filtered, 0
+        self.shape, self.filtered = shape, filtered
         self.state: Ascent | None = None
 
-    def __call__(self, noisy: Tensor, levels: Tensor) -> Tensor:
-        planes, shape = noisy.flatten(0, 2)[:, None], self.shape
-        level = levels.expand(*noisy.shape[:3], 1, 1).reshape(-1, 1, 1, 1)
+    def __call__(self, noisy: Tensor, levels: Tensor, index: int) -> Tensor:
+        planes, shape = noisy.flatten(0, 1)[:, None], self.shape
+        level = levels.reshape(-1, 1, 1, 1)
         settings = Settings(
             level * shape.strength, level * shape.scale, level * shape.root_eps, level * 0 + shape.pooling
         )
         state = self.solver.start(planes) if self.state is None else self.solver.resume(planes, self.state)
         self.state = self.solver.advance(planes, settings, state, _ASCENT)
         result = self.solver.result(planes, self.state)
-        if self.rounds >= self.filtered and min(planes.shape[2:]) > _WIENER_BLOCK:
-            down, across = 3 * self.rounds % 4, 7 * self.rounds // 4 % 4  # a new grid for each round
+        if index >= self.filtered and min(planes.shape[2:]) > _WIENER_BLOCK:
+            down, across = 3 * index % 4, 7 * index // 4 % 4  # a new grid for each round
             planes, result = (pad(t, (across, 0, down, 0), "reflect") for t in (planes, result))
             result = wiener(planes, result, level.expand(-1, -1, _WIENER_BLOCK, _WIENER_BLOCK))[..., down:, across:]
-        self.rounds += 1
         return result.reshape(noisy.shape)
 
 
@@ -58,11 +60,8 @@ class NonlocalStep:
     """One round of the nonlocal method, on groups found in the last round's result."""
 
     def __init__(self, start: Tensor) -> None:
-        self.image, self.rounds = start, 0
+        self.image = start
 
-    def __call__(self, noisy: Tensor, levels: Tensor) -> Tensor:
-        self.image = levels * _GROUPS.one_round(
-            self.image / levels, noisy[0] / levels, _SHRINKAGE, _GROUPS.stride, self.rounds
-        )
-        self.rounds += 1
-        return self.image[None]
+    def __call__(self, noisy: Tensor, levels: Tensor, index: int) -> Tensor:
+        self.image = levels * _GROUPS.one_round(self.image / levels, noisy / levels, _SHRINKAGE, _GROUPS.stride, index)
+        return self.image

@@ -1,0 +1,34 @@
+"""Measurements at which the sensor saturated.
+
+They share the largest value of y, which noise would not let them do. Under a lamp they are far too low, and would ring.
+On white paper they are right, and say where there is no ink. They are left out unless they help to predict the others.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ._problem import GUESS_SMOOTHING, Problem
+from ._smooth import coarse_to_fine
+from ._validation import Validation
+
+_SMOOTHING = 1e-3  # α of the spline that predicts: a stiffer one would not ring
+_HELP = 1.01  # the factor by which the error must rise without them
+
+
+def without_clipped(problem: Problem) -> Problem:
+    y = problem.measurements.values
+    at_top = (y == y.where(problem.active, -torch.inf).amax(1, keepdim=True)) & problem.active
+    tied = at_top & problem.sums_pixels & (at_top.sum(1, keepdim=True) > 1)
+    if problem.data_step.per_pixel or not tied.any():
+        return problem
+    validation = Validation(problem)
+
+    def error(part: Problem) -> Tensor:
+        spline = coarse_to_fine(part.data_step, part.back, _SMOOTHING)
+        return validation.errors(spline).abs().where(~tied, 0).sum(1, keepdim=True)
+
+    clipped = tied & (error(validation.partial.without(tied)) < _HELP * error(validation.partial))
+    rest = problem.without(clipped)
+    return replace(rest, clipped=clipped, guess=coarse_to_fine(rest.data_step, rest.back, GUESS_SMOOTHING))

@@ -1,0 +1,82 @@
+"""What held-out measurements tell about an estimator that is run twice: on all measurements, and without them.
+
+Let r be a held-out measurement's residual in the first run, and e its error in the second. Then r = (1 − h)·e, where
+the leverage h is the estimator's degrees of freedom for each measurement (Allen, Technometrics, 1974). That gives
+
+    the noise's variance            σ² = mean(r²) / (1 − h)          (Wahba, J. Royal Statistical Society B, 1983)
+    Stein's unbiased risk estimate  SURE = mean(r²) + 2hσ² − σ²      (Stein, Annals of Statistics, 1981)
+
+Both look at Ax alone, where fitting the noise costs less than it does in x. So both count h more than once, as is usual
+in cross-validation (Cummins, Filloon and Nychka, J. American Statistical Association, 2001).
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...measures._magnitudes import floored, inner
+from ...operators._base import seeded_normal
+from ._problem import Problem, per_image
+
+_HELD_OUT = 1.28  # a normal draw is above this one time in ten
+# The power of 1 − h in σ². At 1, σ can sink to 0 where A leaves no measurement to spare. At 2 it would be the error of
+# cross-validation, which includes what the prior cannot predict.
+_CAUTION = 1.45
+_INFLATION = 2.0  # of h in the risk
+
+
+class Fit(NamedTuple):
+    """The two runs' images, (B, C, H, W)."""
+
+    whole: Tensor
+    partial: Tensor
+
+
+class Validation:
+    """The problem with and without its held-out measurements. Its statistics have shape (B, 1)."""
+
+    def __init__(self, problem: Problem) -> None:
+        parts = problem.measurements.parts  # the real and imaginary parts of a measurement go together
+        draws = seeded_normal((problem.y.shape[1] // parts,), problem.y, seed=2).repeat_interleave(parts)
+        self.whole, self.held_out = problem, problem.active & (draws > _HELD_OUT)
+        self.partial = problem.without(self.held_out)
+
+    def __iter__(self) -> Iterator[Problem]:
+        return iter((self.whole, self.partial))
+
+    def errors(self, image: Tensor) -> Tensor:
+        """(B, M), with 0 in the rows that are not held out."""
+        return self.whole.residual(image) * self.held_out
+
+    def absolute_error(self, fit: Fit) -> Tensor:
+        """The sum over the held-out rows. In squares, a few rows like the centre of k-space would decide alone."""
+        return self.errors(fit.partial).abs().sum(1, keepdim=True)
+
+    def noise_level(self, fit: Fit) -> Tensor:
+        return self.whole.misfit(fit.whole) / (1 - self.leverage(fit)) ** (_CAUTION / 2)
+
+    def risk(self, fit: Fit, sigma: Tensor) -> Tensor:
+        return self.whole.misfit(fit.whole).square() + (2 * _INFLATION * self.leverage(fit) - 1) * sigma**2
+
+    def best(self, fits: Iterable[Fit]) -> Fit:
+        """For each image, the fit that best predicts the held-out measurements."""
+
+        def better(first: Fit, second: Fit) -> Fit:
+            ours, theirs = (self.errors(fit.partial).square().sum(1, keepdim=True) for fit in (first, second))
+            return Fit(*(new.where(per_image(theirs < ours), old) for old, new in zip(first, second)))
+
+        return reduce(better, fits)
+
+    def blend(self, first: Fit, second: Fit) -> Tensor:
+        """The weighted mean of two images that best predicts the held-out measurements (Breiman's stacking, 1996)."""
+        errors = self.errors(first.partial)
+        difference = errors - self.errors(second.partial)
+        weight = inner(errors, difference) / floored(inner(difference, difference))
+        return first.whole.lerp(second.whole, per_image(weight.clamp(0, 1)))
+
+    def leverage(self, fit: Fit) -> Tensor:
+        residual, errors = map(self.errors, fit)
+        squares = inner(residual, residual)
+        return 1 - (squares / inner(residual, errors).maximum(squares)).nan_to_num(1).clamp_min(1e-6)
