@@ -22,7 +22,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
 
 _NEEDS = {f"interop/{name}.py": name for name in ("deepinv", "lightning", "sklearn", "transformers")}
-_NEEDS["analysis/_decay.py"] = "pywt"
+_NEEDS |= {"analysis/_decay.py": "pywt", "plots.py": "matplotlib"}
 collect_ignore = [f"torch_enz/{file}" for file, module in _NEEDS.items() if not importlib.util.find_spec(module)]
 
 

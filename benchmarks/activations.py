@@ -128,9 +128,9 @@ class JumpReLU(nn.Module):
         return self.log_threshold.detach().exp()
 
     def forward(self, z):
-        gap = z.detach() - self.threshold
-        self.active = gap.sign().clamp_min(0)
-        window = (self.bandwidth / 2 - gap.abs()).sign().clamp_min(0) / self.bandwidth
+        margin = z.detach() - self.threshold
+        self.active = margin.sign().clamp_min(0)
+        window = (self.bandwidth / 2 - margin.abs()).sign().clamp_min(0) / self.bandwidth
         self.opening = window * (self.threshold - self.log_threshold.exp())  # 0, with the step's pseudo-derivative
         return torch.addcmul(z * self.active, self.opening, self.threshold)
 

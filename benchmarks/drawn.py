@@ -1,4 +1,4 @@
-"""`recover`, blind, on drawn problems, beside SPGL1 with the true noise, LassoCV, RidgeCV and NNLS."""
+"""`recover`, not told the noise, on drawn problems, beside SPGL1 with the true noise, LassoCV, RidgeCV and NNLS."""
 
 import json
 import logging

@@ -112,9 +112,9 @@ def signs(n, rng):
 
 
 def separated_spikes(n, rng):
-    x, gap = np.zeros(n), rng.integers(25, 60)
-    places = np.arange(gap // 2, n - gap // 4, gap)
-    x[places + rng.integers(-gap // 5, gap // 5, len(places))] = 1 + rng.random(len(places))
+    x, spacing = np.zeros(n), rng.integers(25, 60)
+    places = np.arange(spacing // 2, n - spacing // 4, spacing)
+    x[places + rng.integers(-spacing // 5, spacing // 5, len(places))] = 1 + rng.random(len(places))
     return Signal(x, nonnegative=True)
 
 

@@ -35,9 +35,9 @@ def projections(side, angles):
     )
     turns = np.arange(angles)[:, None] * np.pi / angles
     places = down * np.sin(turns) + across * np.cos(turns) + (detectors - 1) / 2
-    rows, share = np.floor(places).astype(int) + detectors * np.arange(angles)[:, None], places % 1
+    rows, fraction = np.floor(places).astype(int) + detectors * np.arange(angles)[:, None], places % 1
     index = np.stack([rows, rows + 1]).ravel(), np.tile(np.arange(side**2), 2 * angles)
-    weights = np.stack([1 - share, share]).ravel().astype(np.float32) / np.float32(math.sqrt(side))
+    weights = np.stack([1 - fraction, fraction]).ravel().astype(np.float32) / np.float32(math.sqrt(side))
     return scipy.sparse.csr_matrix((weights, index), (angles * detectors, side**2))
 
 
@@ -102,14 +102,14 @@ def total_variation(A, y, weight, start, rounds=60):
     """½‖Ax − y‖² + weight·TV(x), by ADMM with Chambolle's projection as the prox."""
     difference, rho = te.FiniteDifference("neumann"), 12 * weight
     x = z = start
-    gap, dual = torch.zeros_like(x), torch.zeros_like(difference(x))
+    scaled_dual, dual = torch.zeros_like(x), torch.zeros_like(difference(x))
     for _ in range(rounds):
-        x = data_step(A, y, z - gap, rho, x, 4)
+        x = data_step(A, y, z - scaled_dual, rho, x, 4)
         for _ in range(6):
-            dual += difference(x + gap - difference.adjoint(dual)) / 4.1
+            dual += difference(x + scaled_dual - difference.adjoint(dual)) / 4.1
             dual /= (torch.hypot(*dual) * (rho / weight)).clamp_min(1)
-        z = x + gap - difference.adjoint(dual)
-        gap += x - z
+        z = x + scaled_dual - difference.adjoint(dual)
+        scaled_dual += x - z
     return z
 
 

@@ -66,8 +66,8 @@ def speed(args):
 def import_time(args):
     code = "from time import perf_counter as now; a = now(); import torch; b = now(); import torch_enz"
     code += "; print((now() - b) / (b - a))"
-    shares = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(1 if args.quick else 7)]
-    print(f"import torch_enz adds {statistics.median(shares):.1%} to import torch")
+    fractions = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(1 if args.quick else 7)]
+    print(f"import torch_enz adds {statistics.median(fractions):.1%} to import torch")
 
 
 if __name__ == "__main__":

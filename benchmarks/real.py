@@ -1,4 +1,4 @@
-"""`recover`, blind, beside SPGL1 with the true noise, LassoCV, abess and NNLS, on problems made from real data."""
+"""`recover`, not told the noise, on real data, beside SPGL1 with the true noise, LassoCV, abess and NNLS."""
 
 import warnings
 

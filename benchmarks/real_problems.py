@@ -116,8 +116,8 @@ def gaussian_kernel(width):
     return gaussian_filter(np.pad([[1.0]], 5), width)
 
 
-def inpainting(image, basis, share, noise, rng):
-    keep = scipy.sparse.eye(image.size, format="csr")[rng.random(image.size) < share]
+def inpainting(image, basis, fraction, noise, rng):
+    keep = scipy.sparse.eye(image.size, format="csr")[rng.random(image.size) < fraction]
     return imaged(image, basis, keep.dot, keep.T.dot, noise, rng)
 
 
@@ -128,8 +128,8 @@ def tomography(image, angles, noise, rng):
     views = []
     for angle in np.linspace(0, np.pi, angles, endpoint=False):
         place = u * np.cos(angle) + v * np.sin(angle) + side
-        left, share = np.divmod(place, 1)
-        entries = np.r_[1 - share, share], (np.r_[left, left + 1].astype(int), np.tile(np.arange(image.size), 2))
+        left, fraction = np.divmod(place, 1)
+        entries = np.r_[1 - fraction, fraction], (np.r_[left, left + 1].astype(int), np.tile(np.arange(image.size), 2))
         views.append(scipy.sparse.csr_array(entries, shape=(2 * side, image.size)))
     A = scipy.sparse.vstack(views).tocsr()
     return [measure(A[A.sum(1) > 0], image.ravel(), noise, rng)]

@@ -346,7 +346,7 @@ def trust(args):
     generator, count = torch.Generator().manual_seed(SEED), 2 if args.quick else 200
     A, b, _ = make_problem(batch=count, seed=SEED)
     noise, dense = (torch.randn(count, size, generator=generator, dtype=A.dtype) for size in (64, 512))
-    header("data", "share not trusted")
+    header("data", "fraction not trusted")
     for name, sides in {"pure noise": noise, "dense x": remeasured(A, dense, generator)[1], "k = 16": b}.items():
         row(name, f"{1 - te.recover(A.to(args.device), sides.to(args.device)).converged.float().mean():.3f}")
 

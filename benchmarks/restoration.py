@@ -30,11 +30,11 @@ def plug_and_play_bm3d(A, y, sigma, clean):
     import bm3d
 
     x = z = total_variation(A, y, sigma / 6, torch.zeros_like(clean), 100)
-    gap, results = torch.zeros_like(x), []
+    scaled_dual, results = torch.zeros_like(x), []
     for level in np.geomspace(0.08, 0.03 + sigma / 2, 8):
-        x = data_step(A, y, z - gap, 0.8 * float(sigma / level) ** 2 / (2 if y.is_complex() else 1), x, 30)
-        z = torch.from_numpy(bm3d.bm3d((x + gap).numpy(), level)).float()
-        gap += x - z
+        x = data_step(A, y, z - scaled_dual, 0.8 * float(sigma / level) ** 2 / (2 if y.is_complex() else 1), x, 30)
+        z = torch.from_numpy(bm3d.bm3d((x + scaled_dual).numpy(), level)).float()
+        scaled_dual += x - z
         results.append(z)
     return max(results, key=partial(psnr, clean=clean))
 

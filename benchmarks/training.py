@@ -83,9 +83,9 @@ def accuracy(model, data):
     return 100 * (torch.cat([model.eval()(x) for x in data[0].split(500)]).argmax(1) == data[1]).float().mean().item()
 
 
-def quantile(sizes, share):
+def quantile(sizes, fraction):
     sizes = torch.cat([size.flatten() for size in sizes])
-    return sizes.kthvalue(max(1, round(share * len(sizes)))).values
+    return sizes.kthvalue(max(1, round(fraction * len(sizes)))).values
 
 
 class MagnitudeMask:
@@ -114,7 +114,7 @@ def one_shot(task, sparsity, seed, penalty, strength, rise=0):
 
 
 def cubic(step, steps, end, sparsity):
-    """Zhu and Gupta's schedule, which ends at a share ``end`` of the run."""
+    """Zhu and Gupta's schedule, which ends at a fraction ``end`` of the run."""
     return sparsity * (1 - max(1 - step / (end * steps), 0) ** 3)
 
 
@@ -145,8 +145,8 @@ def straight_through(task, sparsity, seed, end, pace):
 
     def after(step):
         nonlocal threshold
-        for weight, whole, share in zip(weights, dense, paces):
-            whole.lerp_(weight, share)
+        for weight, whole, fraction in zip(weights, dense, paces):
+            whole.lerp_(weight, fraction)
         sizes = [whole.abs() for whole in dense]
         if step % 5 == 0 or step == task.steps:
             threshold = quantile(sizes, cubic(step, task.steps, end, sparsity))

@@ -26,8 +26,8 @@ class Mixture(nn.Module):
         self.router, self.experts = nn.Linear(64, 8), nn.Linear(64, 8 * 10)
 
     def forward(self, x):
-        shares = self.router(x).softmax(-1)
-        return (shares[..., None] * self.experts(x).unflatten(-1, (8, 10))).sum(1), shares
+        gates = self.router(x).softmax(-1)
+        return (gates[..., None] * self.experts(x).unflatten(-1, (8, 10))).sum(1), gates
 
 
 for count in [None, *args.counts]:
@@ -37,13 +37,13 @@ for count in [None, *args.counts]:
     target = te.TargetPenalty(count, args.steps, alpha=1) if count else None
     for _ in range(args.steps):
         batch = training[torch.randint(len(training), (128,))]
-        scores, shares = model(pixels[batch])
+        scores, gates = model(pixels[batch])
         optimizer.zero_grad()
-        (nn.functional.cross_entropy(scores, labels[batch]) + (target(shares) if target else 0)).backward()
+        (nn.functional.cross_entropy(scores, labels[batch]) + (target(gates) if target else 0)).backward()
         optimizer.step()
         schedule.step()
         if target:
             target.step()
-    scores, shares = model(pixels[test])
-    reached, accuracy = te.enz(shares, dim=-1).mean(), (scores.argmax(1) == labels[test]).float().mean()
+    scores, gates = model(pixels[test])
+    reached, accuracy = te.enz(gates, dim=-1).mean(), (scores.argmax(1) == labels[test]).float().mean()
     print(f"target {count}: ENZ {reached:.2f} on the test digits, accuracy {accuracy:.1%}")

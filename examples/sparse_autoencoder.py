@@ -28,7 +28,7 @@ def top_k(z, count):
 
 
 def train(method, count):
-    """The mean number of active units, and the share of variance left unexplained, on the test tokens."""
+    """The mean number of active units, and the fraction of variance left unexplained, on the test tokens."""
     torch.manual_seed(0)
     encoder, decoder = nn.Linear(128, 512), nn.Linear(512, 128)
     decoder.weight.data = nn.functional.normalize(torch.randn(128, 512), dim=0)

@@ -16,7 +16,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 needs_fsdp_on_cpu = pytest.mark.skipif(torch.__version__ < "2.8", reason="FSDP2 in older torch needs a GPU")
 
 
-class HostReads(TorchFunctionMode):
+def slow_case(*values):
+    """One case of a parametrized test that is left to make test-all."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+class HostSyncs(TorchFunctionMode):
     """Counts the calls that would wait for a GPU."""
 
     WAITING = frozenset(
@@ -88,7 +93,7 @@ class LikeCuda(Operations):
 
     PRODUCTS = frozenset(["mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "baddbmm_", "addmm_", "convolution"])
     # Each of these returns a number, or a shape that depends on values. bincount reads both ends of its input.
-    READS = MappingProxyType(
+    SYNCS = MappingProxyType(
         {"_local_scalar_dense": 1, "nonzero": 1, "equal": 1, "masked_select": 1, "bincount": 2, "unique_dim": 1}
     )
     # By torch's list for use_deterministic_algorithms, in any version that we support.
@@ -96,7 +101,7 @@ class LikeCuda(Operations):
 
     def __init__(self):
         super().__init__()
-        self.reads, self.refused = 0, set()
+        self.syncs, self.refused = 0, set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
@@ -106,7 +111,7 @@ class LikeCuda(Operations):
                 for a in args
             ]
         by_mask = name == "index" and any(getattr(index, "dtype", None) == torch.bool for index in args[1])
-        self.reads += self.READS.get(name, 0) + by_mask
+        self.syncs += self.SYNCS.get(name, 0) + by_mask
         if (
             (name in self.NONDETERMINISTIC and args[0].numel() > 1)
             or (name == "cumsum" and args[0].is_floating_point())
@@ -121,7 +126,7 @@ class LikeCuda(Operations):
         original = torch.Tensor.tolist
 
         def tolist(tensor):
-            self.reads += 1
+            self.syncs += 1
             return original(tensor)
 
         with mock.patch.object(torch.Tensor, "tolist", tolist), self:

@@ -8,10 +8,11 @@ import sys
 from pathlib import Path
 from pydoc_data.topics import topics
 
+import numpy as np
 import pytest
 
 import torch_enz as te
-from tests.helpers import needs_fsdp_on_cpu, on_loopback
+from tests.helpers import needs_fsdp_on_cpu, on_loopback, slow_case
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 Image = pytest.importorskip("PIL.Image")
@@ -26,6 +27,7 @@ def run(monkeypatch, tmp_path, capsys):
         monkeypatch.syspath_prepend(script.parent)
         monkeypatch.setattr(sys, "argv", [str(script), *map(str, flags)])
         run.variables = runpy.run_path(str(script), run_name="__main__")
+        run.axes = [axes for number in pyplot.get_fignums() for axes in pyplot.figure(number).axes]
         pyplot.close("all")
         return capsys.readouterr().out
 
@@ -36,63 +38,81 @@ def numbers(text):
     return [float(number) for number in re.findall(r"\d+\.?\d*", text)]
 
 
-def drawn():
+def drawn(run):
+    """Whether one picture was saved, and each of its panels shows data."""
     (figure,) = Path().glob("*.png")
-    return Image.open(figure).convert("L").getextrema()[0] < 100
+    return Image.open(figure).convert("L").getextrema()[0] < 100 and run.axes and all(map(shows_data, run.axes))
+
+
+def shows_data(axes):
+    lines = [line.get_xydata() for line in axes.lines]
+    arrays = [np.ma.filled(image.get_array(), 0) for image in axes.images]
+    arrays += [path.vertices for group in axes.collections for path in group.get_paths()]
+    return any(np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values) for values in lines + arrays)
+
+
+def test_empty_axes_do_not_count_as_drawn(run):
+    figure, (empty, blank, undefined, curve) = pyplot.subplots(4)
+    blank.imshow(np.ones((3, 3)))
+    undefined.plot([np.nan] * 2, [np.nan] * 2)
+    curve.plot([0, 1])
+    assert [shows_data(axes) for axes in (empty, blank, undefined, curve)] == [False, False, False, True]
+    pyplot.close(figure)
 
 
 def test_image_decay(run):
-    shares = [numbers(line)[-2:] for line in run("paper/image_decay", "--quick").splitlines()[:3]]
-    assert drawn() and all(effective < 0.6 * nonzero for nonzero, effective in shares)
+    fractions = [numbers(line)[-2:] for line in run("paper/image_decay", "--quick").splitlines()[:3]]
+    assert drawn(run) and all(effective < 0.6 * nonzero for nonzero, effective in fractions)
 
 
 def test_level_sets(run):
     run("paper/level_sets", "--quick")
     inside = run.variables["sets"]["ENZ ≤ 1.5"] < 0
-    assert drawn() and inside[10, 10].all() and not inside[0, 0, 0]  # an axis, and a corner
+    assert drawn(run) and inside[10, 10].all() and not inside[0, 0, 0]  # an axis, and a corner
 
 
 def test_simplex(run):
     run("paper/simplex", "--quick")
     counts = run.variables["heat"].get_array()
-    assert drawn() and counts.min() == pytest.approx(1) and 2.9 < counts.max() <= 3
+    assert drawn(run) and counts.min() == pytest.approx(1) and 2.9 < counts.max() <= 3
 
 
 def test_stability(run):
     run("paper/stability", "--quick")
     delta, tails, distances = map(run.variables.get, ("delta", "tails", "distances"))
     bounds = [te.analysis.stability_bounds(delta, n=15, k=2, tails=tail, noise_norm=0).union for tail in tails]
-    assert drawn() and all(0 < distance <= bound for distance, bound in zip(distances, bounds))
+    assert drawn(run) and all(0 < distance <= bound for distance, bound in zip(distances, bounds))
 
 
 def test_success_rate(run):
     rates = {line.split()[3]: numbers(line)[-1] for line in run("paper/success_rate", "--quick").splitlines()[:5]}
-    assert drawn() and rates["recover"] == 1 > rates["ISTA"]
+    assert drawn(run) and rates["recover"] == 1 > rates["ISTA"]
 
 
 def test_denoising_table(run):
     noisy, *methods = (numbers(line)[0] for line in run("paper/denoising_table", "--quick").splitlines()[1:6])
-    assert drawn() and min(methods) > noisy + 2
+    assert drawn(run) and min(methods) > noisy + 2
 
 
 def test_spike_deconvolution(run):
-    assert numbers(run("spike_deconvolution"))[1] < 0.05 and drawn()
+    assert numbers(run("spike_deconvolution"))[1] < 0.05 and drawn(run)
 
 
 @pytest.mark.filterwarnings("ignore:TargetPenalty ended")
 def test_sparse_autoencoder(run):
     lines = run("sparse_autoencoder", "--steps", 5, "--counts", 8).splitlines()
-    assert drawn() and numbers(lines[-1])[0] == 8 and all(numbers(line)[1] < 90 for line in lines)
+    assert drawn(run) and numbers(lines[-1])[0] == 8 and all(numbers(line)[1] < 90 for line in lines)
 
 
 def test_restore_images(run):
     scores = [numbers(line)[-2:] for line in run("restore_images", "--side", 40).splitlines()]
-    assert drawn() and len(scores) == 3 and all(after > before + 3 for before, after in scores)
+    assert drawn(run) and len(scores) == 3 and all(after > before + 3 for before, after in scores)
 
 
-def test_a_learned_sensing_matrix_beats_its_start(run):
-    *_, random, learned = numbers(run("learn_a_sensing_matrix", "--steps", 3))
-    assert learned < 0.97 * random
+@pytest.mark.parametrize(("steps", "ratio"), [(3, 0.97), slow_case(5, 0.95)])
+def test_a_learned_sensing_matrix_beats_its_start(run, steps, ratio):
+    *_, random, learned = numbers(run("learn_a_sensing_matrix", "--steps", steps))
+    assert learned < ratio * random
 
 
 def test_mixture_of_experts_holds_its_count(run):
@@ -124,9 +144,10 @@ def test_sparse_network(run):
 
 
 @needs_fsdp_on_cpu
-def test_torchrun():
+@pytest.mark.parametrize(("ranks", "flags"), [(1, ["--fsdp"]), slow_case(2, ["--fsdp"]), slow_case(2, [])])
+def test_torchrun(ranks, flags):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 1 --master-addr 127.0.0.1 --master-port {port}".split()
-    command = [sys.executable, *launch, EXAMPLES / "distributed.py", "--fsdp", "--steps", "20"]
+    launch = f"-m torch.distributed.run --nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}".split()
+    command = [sys.executable, *launch, EXAMPLES / "distributed.py", *flags, "--steps", "20"]
     assert "90.00%" in subprocess.check_output(command, text=True, timeout=200, env=on_loopback())

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.fft
 import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
@@ -14,6 +15,7 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import LikeCuda, Operations, PeakMemory
+from torch_enz.operators import _dct
 from torch_enz.recovery.automatic.gaussian._exact import Sites
 from torch_enz.recovery.automatic.sparse._ranking import Ranking, _State
 from torch_enz.recovery.core._problem import Problem, with_unit_columns
@@ -55,15 +57,27 @@ def test_the_emulation_rounds(tf32):
     assert 1e-5 < (rounded - A.T @ A).abs().max() / rounded.abs().max() < 1e-2
 
 
+@pytest.mark.parametrize("shape", [(3, 32, 32), (3, 31, 25), (3, 1, 201)])
+def test_denoise_with_the_dct_that_a_gpu_would_use(shape, monkeypatch):
+    clean = IMAGE.flatten()[: shape[1] * shape[2]].view(1, 1, -1) if shape[1] == 1 else IMAGE[: shape[1], : shape[2]]
+    noisy = (clean + 0.05 * torch.randn(shape)).view(shape)
+    expected = te.denoise(noisy, channel_axis=0)
+    monkeypatch.setattr(_dct, "_scipy_serves", lambda x: False)
+    for name in ("dctn", "idctn"):
+        monkeypatch.delattr(scipy.fft, name)
+    assert_close(te.denoise(noisy, channel_axis=0), expected, atol=1e-3, rtol=0)
+    assert (expected - clean).std() < 0.04
+
+
 @pytest.mark.parametrize("name", CALLS)
-def test_full_precision_deterministic_operations_and_the_manuals_reads(name, tf32):
+def test_full_precision_deterministic_operations_and_the_manuals_synchronisations(name, tf32):
     expected = CALLS[name](A, b, NOISY)
     with LikeCuda().watching() as gpu:
         assert_close(CALLS[name](A, b, NOISY), expected, atol=1e-5 * float(expected.abs().max()), rtol=0)
     assert torch.get_float32_matmul_precision() == "high" and not gpu.refused
     manual = (Path(__file__).parents[1] / "docs/devices.md").read_text("utf-8")
     stated = re.search(rf"^\| {re.escape(name)} \| (\d+) \|", manual, re.MULTILINE)
-    assert gpu.reads == pytest.approx(int(stated[1]), rel=0.25)
+    assert gpu.syncs == pytest.approx(int(stated[1]), rel=0.25)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -142,14 +156,14 @@ def test_joined_tensors_get_their_own_gradients():
 
 
 @pytest.mark.parametrize("pattern", ["unstructured", "2:4", "channel"])
-def test_reads_of_a_pruning_step(pattern):
+def test_synchronisations_of_a_pruning_step(pattern):
     model = nn.Sequential(*(layer for _ in range(30) for layer in (nn.Linear(8, 8), nn.BatchNorm1d(8))))
     sparsifier = te.Sparsifier(model, 0.5, 10, pattern=pattern)
     (model(torch.randn(5, 8)).square().sum() + sparsifier.penalty()).backward()
     sparsifier.step()
     with LikeCuda().watching() as gpu:
         sparsifier.step()
-    assert gpu.reads <= 10 and not gpu.refused and sparsifier.current_sparsity() > 0
+    assert gpu.syncs <= 10 and not gpu.refused and sparsifier.current_sparsity() > 0
 
 
 @pytest.mark.parametrize("dim", [None, (1,)])

@@ -42,7 +42,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def check_finite(**tensors: Tensor) -> None:
-    """Refuse NaN and inf, with one host read for all the tensors."""
+    """Refuse NaN and inf, with one host synchronisation for all the tensors."""
     counts = torch.stack([(~tensor.isfinite()).sum() for tensor in tensors.values()]).tolist()
     for name, count in zip(tensors, counts):
         if count:

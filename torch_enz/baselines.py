@@ -1,4 +1,4 @@
-"""The paper's rivals, batched, for any operator. Each is called as ``solver(A, b)``."""
+"""The paper's baselines, batched, for any operator. Each is called as ``solver(A, b)``."""
 
 from .recovery.solvers._hard_thresholding import IHT
 from .recovery.solvers._soft_thresholding import FISTA, IRL1, ISTA

@@ -48,8 +48,20 @@ def _head_sizes(x: Tensor) -> list[int]:
 
 
 def plot_decay(profile: DecayProfile, ax: "Axes | None" = None) -> "Axes":
-    """Each curve thinly, with the mean, the median and the envelope, on logarithmic axes."""
-    along = "share of entries" if profile.position.is_floating_point() else "rank"
+    """Plot each curve thinly, with the mean, the median and the envelope, on logarithmic axes.
+
+    Args:
+        profile: What :func:`analysis.decay_profile` returned.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_decay(te.analysis.decay_profile(torch.randn(5, 100))).get_ylabel()
+        'magnitude / largest'
+    """
+    along = "fraction of entries" if profile.position.is_floating_point() else "rank"
     ax = _axes(ax, xlabel=along, ylabel="magnitude / largest", xscale="log")
     shown = np.unique(np.geomspace(1, len(profile.position), 2000).round().astype(int)) - 1
     position, curves, mean, median, lower, upper = (_array(field)[..., shown] for field in profile)
@@ -65,7 +77,20 @@ def plot_decay(profile: DecayProfile, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_renyi_spectrum(x: Tensor, ax: "Axes | None" = None, *, alphas: Iterable[float] | None = None) -> "Axes":
-    """ENZ against α, with the named members of the family marked."""
+    """Plot the ENZ against the order α, with the named members of the family marked.
+
+    Args:
+        x: A tensor or an array, which is taken as one vector.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        alphas: The orders. By default they are 0, 0.05, …, 6.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_renyi_spectrum(torch.randn(100)).get_ylabel()
+        'ENZ'
+    """
     ax = _axes(ax, xlabel="order α", ylabel="ENZ")
     ax.plot(*map(_array, renyi_spectrum(x, alphas)), "k")
     for alpha, name in ((0, "‖x‖₀"), (1, "Shannon"), (2, "‖x‖₁² / ‖x‖₂²")):
@@ -76,7 +101,19 @@ def plot_renyi_spectrum(x: Tensor, ax: "Axes | None" = None, *, alphas: Iterable
 
 
 def plot_entropy_split(x: Tensor, ax: "Axes | None" = None) -> "Axes":
-    """The three terms of :func:`split_entropy`, stacked, against the size of the head."""
+    """Plot the three terms of :func:`analysis.split_entropy`, stacked, against the number k of largest entries.
+
+    Args:
+        x: A tensor or an array, which is taken as one vector.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_entropy_split(torch.randn(100)).get_ylabel()
+        'bits'
+    """
     ax = _axes(ax, xlabel="entries in the head, k", ylabel="bits", xscale="log")
     x = to_tensor("x", x).flatten()
     sizes = _head_sizes(x)
@@ -87,7 +124,19 @@ def plot_entropy_split(x: Tensor, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_tail_energy(x: Tensor, ax: "Axes | None" = None) -> "Axes":
-    """:func:`tail_energy` against k."""
+    """Plot :func:`analysis.tail_energy` against the number k of largest entries.
+
+    Args:
+        x: A tensor or an array, which is taken as one vector.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_tail_energy(torch.randn(100)).get_ylabel()
+        'norm of the tail'
+    """
     ax = _axes(ax, xlabel="entries in the head, k", ylabel="norm of the tail", xscale="log")
     x = to_tensor("x", x).flatten()
     sizes = _head_sizes(x)
@@ -104,7 +153,26 @@ def plot_stability(
     tails: Iterable[float],
     noise_norm: float = 0.0,
 ) -> "Axes":
-    """Both of :func:`stability_bounds` against the tails. A sampled δ is dashed and called no guarantee."""
+    """Plot both of :func:`analysis.stability_bounds` against the size of the tails.
+
+    For a sampled δ the lines are dashed, and the legend says that they are no guarantee.
+
+    Args:
+        delta: The restricted isometry constant δ of order 2k, below 1. A plain number is taken on your word as an upper
+            bound.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        n: The length of the signals.
+        k: The number of large entries in each.
+        tails: The values of ε_x + ε_y to plot.
+        noise_norm: The bound on ‖Ax − Ay‖₂.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_stability(0.5, n=8, k=2, tails=[0.0, 0.1]).get_ylabel()
+        'distance'
+    """
     tails = [float(tail) for tail in tails]
     bounds = [stability_bounds(delta, n=n, k=k, tails=t, noise_norm=noise_norm, allow_sampled=True) for t in tails]
     union, dominant, guaranteed = zip(*bounds)
@@ -117,7 +185,20 @@ def plot_stability(
 
 
 def plot_signal(x: Tensor, ax: "Axes | None" = None, *, estimate: Tensor | None = None) -> "Axes":
-    """The nonzeros of a real vector as stems, and those of an ``estimate`` as circles."""
+    """Plot the nonzeros of a vector as stems, and those of an estimate as circles.
+
+    Args:
+        x: The true signal, a real vector.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        estimate: A real vector of the same length.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> te.plots.plot_signal(torch.tensor([0.0, 2.0]), estimate=torch.tensor([0.0, 1.9])).get_ylabel()
+        'value'
+    """
     ax, truth = _axes(ax, xlabel="index", ylabel="value"), _array(x)
     ax.axhline(0, color="0.7", linewidth=0.5)
     ax.vlines(np.flatnonzero(truth), 0, truth[truth != 0], color="k", linewidth=1, label="truth")

@@ -8,11 +8,11 @@ import torch_enz as te
 
 args = parser(__doc__).parse_args()
 steps = 10 if args.quick else 150
-shares = torch.tensor([(i, j, steps - i - j) for i in tqdm(range(steps + 1)) for j in range(steps + 1 - i)]) / steps
+fractions = torch.tensor([(i, j, steps - i - j) for i in tqdm(range(steps + 1)) for j in range(steps + 1 - i)]) / steps
 corners = torch.tensor([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 figure, (simplex, spectrum, split) = panels(1, 3)
-heat = simplex.tripcolor(*(shares @ corners).T, te.enz(shares, dim=1), shading="gouraud")
+heat = simplex.tripcolor(*(fractions @ corners).T, te.enz(fractions, dim=1), shading="gouraud")
 simplex.set(aspect="equal", title="ENZ on the 2-simplex")
 simplex.axis("off")
 figure.colorbar(heat, shrink=0.8)

@@ -10,7 +10,7 @@ args = parser(__doc__).parse_args()
 torch.manual_seed(0)
 n, k = 15, 2
 null = torch.randn(n, dtype=torch.float64).sign()
-A = torch.linalg.svd(null[None]).Vh[1:]  # 14 × 15, blind along `null` only
+A = torch.linalg.svd(null[None]).Vh[1:]  # 14 × 15, whose null space is spanned by `null`
 delta = te.analysis.isometry_constant(A, 2 * k)
 
 tails, distances = [], []

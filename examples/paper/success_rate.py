@@ -1,4 +1,4 @@
-"""Section 6.1: the share of signals recovered to 5%. IHT knows k; ISTA and IRL1 get a λ tuned on other problems."""
+"""Section 6.1: the fraction of signals recovered to 5%. IHT knows k; ISTA and IRL1 get a λ tuned on other problems."""
 
 import warnings
 
@@ -24,11 +24,11 @@ def errors(solve, A, b, x):
 
 
 def tuned(solver, noise):
-    def with_share(share):
-        return lambda A, b: solver(share * b.norm(dim=1), max_iter=budget, tol=1e-5)(A, b)
+    def with_fraction(fraction):
+        return lambda A, b: solver(fraction * b.norm(dim=1), max_iter=budget, tol=1e-5)(A, b)
 
     problems = [torch.cat(parts) for parts in zip(*(draw(k, noise, min(trials, 12), 0) for k in (8, 12, 16)))]
-    candidates = [with_share(noise * factor) for factor in (0.25, 0.5, 1, 2, 4, 8, 16)]
+    candidates = [with_fraction(noise * factor) for factor in (0.25, 0.5, 1, 2, 4, 8, 16)]
     return min(candidates, key=lambda solve: errors(solve, *problems).log().mean())
 
 

@@ -108,11 +108,11 @@ def test_reference_scores(capsys):
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif"])
-@pytest.mark.parametrize("share", [0, 0.004, 0.6])
-def test_a_bad_file_does_not_stop_the_rest(folder, capsys, suffix, share):
+@pytest.mark.parametrize("fraction", [0, 0.004, 0.6])
+def test_a_bad_file_does_not_stop_the_rest(folder, capsys, suffix, fraction):
     Image.fromarray(BYTES).save(f"good.{suffix}")
     content = (folder / f"good.{suffix}").read_bytes()
-    (folder / f"bad.{suffix}").write_bytes(content[: int(share * len(content))])
+    (folder / f"bad.{suffix}").write_bytes(content[: int(fraction * len(content))])
     assert denoise(f"bad.{suffix} good.{suffix} -o out") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert f"bad.{suffix}" in line and [path.name for path in (folder / "out").iterdir()] == [f"good.{suffix}"]

@@ -9,7 +9,7 @@ from skimage import data, restoration, transform
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import no_default_device
+from tests.helpers import no_default_device, slow_case
 from torch_enz.imaging.restoration._measurements import read_measurements
 from torch_enz.imaging.restoration._problem import pose
 
@@ -71,11 +71,8 @@ def test_inpainting_beats_scikit_image_and_ignores_the_holes():
     holed = noisy(CLEAN).where(SEEN, torch.nan).numpy()
     results = [te.restore(ops.Mask(SEEN), holed, method=method) for method in ("gradient", "nonlocal")]
     assert isinstance(results[0], np.ndarray)
-    assert (
-        psnr(results[1])
-        > psnr(results[0])
-        > psnr(restoration.inpaint_biharmonic(np.nan_to_num(holed), ~SEEN.numpy())) - 0.2
-    )
+    biharmonic = restoration.inpaint_biharmonic(np.nan_to_num(holed), ~SEEN.numpy())
+    assert psnr(results[1]) > psnr(results[0]) > psnr(biharmonic)
 
 
 def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
@@ -177,7 +174,7 @@ def test_an_image_from_its_differences():
     assert psnr(result - result.mean(), CLEAN - CLEAN.mean()) > 38
 
 
-@pytest.mark.parametrize("kind", ["coils", "tomography", "stacked"])
+@pytest.mark.parametrize("kind", ["coils", "tomography", "stacked", slow_case("inpainting"), slow_case("downsampling")])
 def test_deepinv_physics(kind):
     physics = pytest.importorskip("deepinv").physics
     x, seen = CLEAN[None, None, :32, :32], SEEN[None, :32, :32].float()
@@ -188,7 +185,7 @@ def test_deepinv_physics(kind):
     elif kind == "tomography":
         A = physics.Tomography(12, 32, normalize=False)
     else:
-        A = physics.stack(holes, smaller)
+        A = {"inpainting": holes, "downsampling": smaller, "stacked": physics.stack(holes, smaller)}[kind]
     result = te.restore(A, A.A(x), 0.003)
     assert result.shape == x.shape and psnr(result, x) > 22
 

@@ -8,7 +8,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import HostReads, gradient, no_default_device
+from tests.helpers import HostSyncs, gradient, no_default_device
 
 FIXED = {
     "enz": te.ENZPenalty,
@@ -128,16 +128,16 @@ def test_extreme_scales(name, factor):
 @pytest.mark.parametrize("size", [10, 600_000])
 def test_no_host_read_and_no_default_device(make, size):
     penalty, x = make(eps=1e-6), torch.randn(size)
-    with no_default_device(), HostReads() as reads:
+    with no_default_device(), HostSyncs() as syncs:
         assert gradient(penalty, x).device == x.device
-    assert reads.count == 0
+    assert syncs.count == 0
     assert gradient(penalty, x.to("meta")).is_meta  # a meta tensor has no values to read
 
 
-def test_host_reads_are_seen():
-    with HostReads() as reads:
+def test_host_syncs_are_seen():
+    with HostSyncs() as syncs:
         assert torch.ones(()) > 0
-    assert reads.count == 1
+    assert syncs.count == 1
 
 
 @pytest.mark.parametrize("name", ["unnormalized", "unnormalized 0.3", "l1", "logsum"])

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import HostReads, no_default_device, relative_error
+from tests.helpers import HostSyncs, no_default_device, relative_error, slow_case
 from torch_enz.analysis import make_problem
 
 ENTROPY = te.UnnormalizedEntropyPenalty()
@@ -28,9 +28,12 @@ SOLVERS = {
     "IRL1": lambda a, b, **k: te.baselines.IRL1(0.2 * a * b, **k),
     "IHT": lambda a, b, **k: te.baselines.IHT(3, **k),
 }
-DISTINCT = [name for name in SOLVERS if name not in ("ISTA", "IRL1")]  # those two are "shrinkage" with parts turned off
 TUNED = list(SOLVERS)[2:]
 A, b, x = make_problem(30, 50, 3, noise=0.005, correlation=0, dynamic_range=0.3, seed=1)
+
+
+def every_solver(*slow):
+    return pytest.mark.parametrize("name", [slow_case(name) if name in slow else name for name in SOLVERS])
 
 
 @pytest.fixture(params=SOLVERS)
@@ -52,7 +55,9 @@ def test_solves_on_the_device_and_reports(solve, device):
     assert_close(result.residual_norm.cpu(), (A @ result.x.cpu() - b).norm())
 
 
-@pytest.mark.parametrize(("size_a", "size_b"), [(1e-6, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize(
+    ("size_a", "size_b"), [(1e-6, 1e6), (1e6, 1e-6), slow_case(1e6, 1), slow_case(1e-6, 1), slow_case(1, 1e6)]
+)
 def test_any_units(name, solve, size_a, size_b):
     scaled = SOLVERS[name](size_a, size_b)(A * size_a, b * size_b).x
     assert relative_error(scaled * size_a / size_b, solve(A, b).x) < 1e-3
@@ -70,7 +75,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("name", ["recover", "matrix-free", "ENZRecovery", "least squares", "FISTA"])
+@every_solver("shrinkage", "ISTA", "IRL1", "IHT")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_operator(solve, form):
     found = solve(FORMS[form](), np.stack([b.numpy(), -b.numpy()])).x
@@ -101,7 +106,7 @@ def test_square_and_tall(solve, m):
     assert relative_error(solve(A, b).x, x) < 0.02
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@every_solver("ISTA", "IRL1")
 def test_a_batch_is_solved_as_if_alone(solve):
     other = make_problem(30, 50, 2, noise=0.01, correlation=0, dynamic_range=0.5, seed=2)
     matrices, sides = torch.stack([A, A, other.A]), torch.stack([b, 0 * b, 3 * other.b])
@@ -113,7 +118,7 @@ def test_a_batch_is_solved_as_if_alone(solve):
     assert solve(A, b.expand(0, 30)).x.shape == (0, 50)
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@every_solver("ISTA", "IRL1")
 def test_dtypes(solve):
     single = solve(A.float(), b.float()).x
     assert single.dtype == torch.float32 and relative_error(single, x) < 0.02
@@ -137,7 +142,7 @@ def test_nonnegative(name):
         assert solve(A, b).x.min() >= 0 > x.min()
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@every_solver("ISTA", "IRL1")
 def test_leaves_everything_untouched(solve):
     expected, inputs = solve(A, b).x, (A.clone().requires_grad_(), b.clone().requires_grad_())
     state, threads = torch.get_rng_state(), torch.get_num_threads()
@@ -181,14 +186,20 @@ def test_spent_budget_warns_once(name):
     assert (result.residual_norm < b.norm()).all()
 
 
-def test_host_reads(name, solve):
-    with HostReads() as reads:
+def test_host_syncs(name, solve):
+    with HostSyncs() as syncs:
         result = solve(A, b)
     if name == "ENZRecovery":  # torch.optim.LBFGS reads about 2·history + 7 scalars an iteration
-        assert reads.count <= 30 * sum(step.inner_iterations + 2 for step in result.history)
-    elif name == "recover":  # each sweep of 3 steps is worth a read, and so is each refit in full precision
-        assert reads.count <= 16 + result.iterations / 3
-    elif name == "matrix-free":  # the fixed reads also sift the rows and diagnose the fit
-        assert reads.count <= 14 + result.iterations / 10
-    else:  # the fixed reads check the input and word the result
-        assert reads.count <= 8 + result.iterations / 10
+        assert syncs.count <= 30 * sum(step.inner_iterations + 2 for step in result.history)
+    elif name == "recover":  # each sweep of 3 steps is worth a synchronisation, and so is each refit in full precision
+        assert syncs.count <= 16 + result.iterations / 3
+    elif name == "matrix-free":  # the fixed synchronisations also sift the rows and diagnose the fit
+        assert syncs.count <= 14 + result.iterations / 10
+    else:  # the fixed synchronisations check the input and word the result
+        assert syncs.count <= 8 + result.iterations / 10
+
+
+def test_progress_is_shown_on_request_and_changes_nothing(name, solve, capsys):
+    quiet = solve(A, b).x
+    assert capsys.readouterr().err == ""
+    assert torch.equal(SOLVERS[name](1, 1, progress=True)(A, b).x, quiet) and "problems" in capsys.readouterr().err

@@ -16,7 +16,20 @@ from ..operators._matrices import Dense, Sparse, quiet_sparse
 
 
 class DecayProfile(NamedTuple):
-    """``curves`` is (signals, points) and the others are (points,). ``position`` is a rank or a share."""
+    """The sorted magnitudes of several signals, each over its largest, as :func:`decay_profile` returns them.
+
+    Attributes:
+        position: Where each point lies, as a rank or as a fraction of the entries, of shape (points,).
+        curves: One curve for each signal, of shape (signals, points).
+        mean: The mean over the signals, of shape (points,).
+        median: The median over the signals.
+        lower: The lower percentile over the signals.
+        upper: The upper percentile over the signals.
+
+    Example:
+        >>> te.analysis.decay_profile(torch.tensor([1.0, -4.0, 2.0])).curves
+        tensor([[1.0000, 0.5000, 0.2500]])
+    """
 
     position: Tensor
     curves: Tensor
@@ -33,8 +46,15 @@ def decay_profile(
 
     Args:
         signals: Tensors or arrays of any shapes, or the rows of one. A single vector is one signal.
-        percentiles: Of the ``lower`` and ``upper`` envelopes.
-        relative: Align the signals by the share of their entries; otherwise by rank, up to the shortest.
+        percentiles: The percentiles of the ``lower`` and ``upper`` envelopes, from 0 to 100.
+        relative: Whether to align the signals by the fraction of their entries. Otherwise they are aligned by rank, up
+            to the length of the shortest.
+
+    Returns:
+        A :class:`DecayProfile`.
+
+    Raises:
+        ValueError: If there is no signal, or an empty one.
 
     Example:
         >>> te.analysis.decay_profile([torch.tensor([1.0, -4.0]), torch.tensor([2.0, 1.5])]).mean
@@ -48,17 +68,29 @@ def decay_profile(
     ranks = torch.arange(points, device=ordered[0].device)
     curves = torch.stack([curve[ranks * len(curve) // points if relative else ranks] for curve in ordered])
     lower, upper = (check_number("percentiles", p, at_most=100) / 100 for p in percentiles)
-    shares = curves.new_tensor([0.5, lower, upper])
-    # In pieces, because torch.quantile refuses large inputs.
-    pieces = curves.split(max(1, 2**22 // len(curves)), dim=1)
-    envelopes = torch.cat([piece.quantile(shares, dim=0) for piece in pieces], dim=1)
+    fractions = curves.new_tensor([0.5, lower, upper])
+    # In chunks, because torch.quantile refuses large inputs.
+    chunks = curves.split(max(1, 2**22 // len(curves)), dim=1)
+    envelopes = torch.cat([chunk.quantile(fractions, dim=0) for chunk in chunks], dim=1)
     return DecayProfile((ranks + 1) / points if relative else ranks + 1, curves, curves.mean(0), *envelopes)
 
 
 def wavelet_coefficients(
     image: Any, *, wavelet: str = "db4", levels: int = 4, channel_axis: int | None = None
 ) -> Tensor:
-    """All coefficients of each channel's periodized wavelet transform, (channels, N). Needs PyWavelets.
+    """Take each channel's periodized wavelet transform. It needs the ``wavelets`` extra.
+
+    Args:
+        image: A tensor or an array of shape (H, W), or with a third axis of channels.
+        wavelet: The name of a wavelet in PyWavelets.
+        levels: The number of levels of the transform.
+        channel_axis: The axis of the channels, if the image has one.
+
+    Returns:
+        All the coefficients, as a tensor of shape (channels, N).
+
+    Raises:
+        ValueError: If the image has another number of axes.
 
     Example:
         >>> te.analysis.wavelet_coefficients(torch.ones(128, 128)).shape
@@ -70,7 +102,17 @@ def wavelet_coefficients(
 
 
 def directional_differences(image: Any, *, channel_axis: int | None = None) -> tuple[Tensor, Tensor]:
-    """The horizontal and the vertical differences inside each channel, each as (channels, N).
+    """Take the differences between neighbouring pixels inside each channel.
+
+    Args:
+        image: A tensor or an array of shape (H, W), or with a third axis of channels.
+        channel_axis: The axis of the channels, if the image has one.
+
+    Returns:
+        The horizontal and the vertical differences, each as a tensor of shape (channels, N).
+
+    Raises:
+        ValueError: If the image has another number of axes.
 
     Example:
         >>> te.analysis.directional_differences(torch.tensor([[0.0, 1.0], [5.0, 7.0]]))
@@ -81,9 +123,19 @@ def directional_differences(image: Any, *, channel_axis: int | None = None) -> t
 
 
 def spectral_energy(matrix: Any, *, top: int | None = None) -> Tensor:
-    """σₖ² / σ₁² in falling order, for a dense or sparse (m, n) matrix; all min(m, n), or the ``top`` ones.
+    """Compute σₖ² / σ₁² for the singular values σ of a matrix.
 
     A sparse matrix stays sparse: only its Gram matrix on the shorter side is formed.
+
+    Args:
+        matrix: A dense or sparse matrix of shape (m, n).
+        top: The number of largest values to return. By default all min(m, n) are returned.
+
+    Returns:
+        A vector in falling order, which starts with 1.
+
+    Raises:
+        ValueError: If ``matrix`` is a batch or an operator.
 
     Example:
         >>> te.analysis.spectral_energy(torch.diag(torch.tensor([1.0, 2.0])).to_sparse())

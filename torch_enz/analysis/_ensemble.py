@@ -30,15 +30,26 @@ def make_problem(
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
 ) -> SparseProblem:
-    """Draw ``(A, b, x)`` with b = Ax + e and ‖e‖ = noise · ‖Ax‖. A seed gives the same draw on every device.
+    """Draw one of the paper's test problems, b = Ax + e with a sparse x.
 
     Args:
-        m, n, k: Rows, columns and nonzeros.
-        noise: The paper's η.
-        correlation: r; the rows of A are N(0, (1 − r)·I + r).
-        dynamic_range: The nonzeros are N(0, 1) with their log₁₀ magnitudes mapped affinely onto
-            [0, dynamic_range]. 0 gives ±1, and ``None`` leaves them Gaussian.
-        batch: Draw this many problems: (B, m, n), (B, m) and (B, n).
+        m: The number of measurements, which are the rows of A.
+        n: The number of unknowns, which are the columns of A.
+        k: The number of nonzeros in x.
+        noise: The paper's η, which is ‖e‖ / ‖Ax‖.
+        correlation: The correlation r between columns, in [0, 1]. The rows of A are N(0, (1 − r)·I + r).
+        dynamic_range: The decades between the smallest and the largest nonzero. The nonzeros are N(0, 1), with their
+            log₁₀ magnitudes mapped affinely onto [0, dynamic_range]. 0 gives ±1, and ``None`` leaves them Gaussian.
+        batch: The number B of problems, which become a first axis. By default there is one, and no such axis.
+        seed: The seed, which gives the same draw on every device. The global random state is not used.
+        dtype: The dtype of the results.
+        device: The device of the results.
+
+    Returns:
+        A named tuple of the tensors ``A``, ``b`` and ``x``, of shapes (m, n), (m,) and (n,).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> A, b, x = te.analysis.make_problem(k=8)

@@ -15,7 +15,17 @@ from ..measures._magnitudes import as_float
 
 @dataclass(frozen=True)
 class IsometryConstant:
-    """δ of some ``order``. Unless it is ``exact``, ``value`` is a lower bound and guarantees nothing."""
+    """A restricted isometry constant δ, as :func:`isometry_constant` returns it.
+
+    Attributes:
+        value: The constant δ.
+        order: The number of nonzeros that it holds for.
+        exact: Whether all supports were looked at. If not, ``value`` is a lower bound and guarantees nothing.
+
+    Example:
+        >>> te.analysis.isometry_constant(torch.eye(3), order=2)
+        IsometryConstant(value=0.0, order=2, exact=True)
+    """
 
     value: float
     order: int
@@ -33,9 +43,17 @@ def isometry_constant(
     """The least δ with (1 − δ)‖u‖² ≤ ‖Au‖² ≤ (1 + δ)‖u‖² for all u with ``order`` nonzeros.
 
     Args:
-        A: A dense (m, n) matrix, taken as it is: normalise its columns first if you mean to.
-        samples: Look at this many random supports, for a lower bound. By default look at all of them, or
-            refuse at once if there are more than ``max_subsets``.
+        A: A dense matrix of shape (m, n). It is taken as it is, so normalise its columns first if you mean to.
+        order: The number of nonzeros of u.
+        samples: The number of random supports to look at, which gives a lower bound. By default all are looked at.
+        max_subsets: The most supports that an exact answer may need.
+        seed: The seed of the random supports.
+
+    Returns:
+        An :class:`IsometryConstant`.
+
+    Raises:
+        ValueError: If A is not a finite matrix, or an exact answer needs more than ``max_subsets`` supports.
 
     Example:
         >>> print(te.analysis.isometry_constant(torch.tensor([[1.0, 0.6], [0.0, 0.8]]), order=2))
@@ -53,9 +71,9 @@ def isometry_constant(
         )
     check_finite(A=A)
     columns = A.T.to(torch.promote_types(A.dtype, torch.float64))
-    piece = max(1, 2**21 // max(order * max(m, order), n))
+    chunk = max(1, 2**21 // max(order * max(m, order), n))
     supports = (
-        _all(n, order, piece) if samples is None else _random(n, order, piece, check_count("samples", samples), seed)
+        _all(n, order, chunk) if samples is None else _random(n, order, chunk, check_count("samples", samples), seed)
     )
     worst = columns.real.new_zeros(())
     for support in supports:
@@ -64,13 +82,13 @@ def isometry_constant(
     return IsometryConstant(float(worst), order, exact=samples is None)
 
 
-def _all(n: int, order: int, piece: int) -> Iterator[Tensor]:
+def _all(n: int, order: int, chunk: int) -> Iterator[Tensor]:
     subsets = itertools.combinations(range(n), order)
-    while some := list(itertools.islice(subsets, piece)):
+    while some := list(itertools.islice(subsets, chunk)):
         yield torch.tensor(some, device="cpu")
 
 
-def _random(n: int, order: int, piece: int, samples: int, seed: int) -> Iterator[Tensor]:
+def _random(n: int, order: int, chunk: int, samples: int, seed: int) -> Iterator[Tensor]:
     generator = torch.Generator("cpu").manual_seed(seed)
-    for start in range(0, samples, piece):
-        yield (torch.rand(min(piece, samples - start), n, generator=generator, device="cpu").topk(order).indices)
+    for start in range(0, samples, chunk):
+        yield (torch.rand(min(chunk, samples - start), n, generator=generator, device="cpu").topk(order).indices)

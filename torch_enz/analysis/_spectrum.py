@@ -17,7 +17,17 @@ class RenyiSpectrum(NamedTuple):
 
 
 def renyi_spectrum(x: Tensor, alphas: Iterable[float] | None = None) -> RenyiSpectrum:
-    """The ENZ of the whole of ``x`` at each order, by default 0, 0.05, …, 6. It never rises with α.
+    """Compute the ENZ at many Rényi orders. It never rises with the order.
+
+    Args:
+        x: A real or complex tensor of any shape, which is taken as one vector.
+        alphas: The orders, in [0, ∞]. By default they are 0, 0.05, …, 6.
+
+    Returns:
+        A named tuple of the vectors ``alphas`` and ``enz``.
+
+    Raises:
+        ValueError: If there is no order, or a negative one.
 
     Example:
         >>> te.analysis.renyi_spectrum(torch.tensor([2.0, 1.0, 1.0]), [0, 2, float("inf")]).enz
@@ -40,8 +50,18 @@ class EntropySplit(NamedTuple):
 def split_entropy(x: Tensor, k: int) -> EntropySplit:
     """Split the entropy of each vector in (..., n) between its ``k`` largest entries and the rest.
 
-    With δ = ``tail_mass``, the tail's share of ‖x‖₁, the entropy in bits is
+    With δ = ``tail_mass``, the tail's fraction of ‖x‖₁, the entropy in bits is
     ``binary`` + (1 − δ)·``head`` + δ·``tail``: those of (δ, 1 − δ), of the head alone and of the tail alone.
+
+    Args:
+        x: A tensor of shape (..., n).
+        k: The number of largest entries, from 0 to n.
+
+    Returns:
+        A named tuple of ``tail_mass``, ``binary``, ``head`` and ``tail``, each of shape (...).
+
+    Raises:
+        ValueError: If ``k`` is out of range.
 
     Example:
         >>> te.analysis.split_entropy(torch.tensor([2.0, 1.0, 1.0]), k=1)

@@ -12,7 +12,17 @@ from ._spectrum import head_and_tail
 
 
 def tail_energy(x: Tensor, k: int) -> Tensor:
-    """The paper's ε: the ℓ2 norm of all but the ``k`` largest entries, (..., n) -> (...).
+    """Compute the paper's ε: the ℓ2 norm of all but the ``k`` largest entries.
+
+    Args:
+        x: A tensor of shape (..., n).
+        k: The number of largest entries, from 0 to n.
+
+    Returns:
+        A tensor of shape (...), in the units of ``x``.
+
+    Raises:
+        ValueError: If ``k`` is out of range.
 
     Example:
         >>> te.analysis.tail_energy(torch.tensor([3.0, -9.0, 4.0]), k=1)
@@ -43,9 +53,19 @@ def stability_bounds(
     best k-term approximations.
 
     Args:
-        delta: δ of order 2k, below 1. A plain number is taken on your word as an upper bound.
-        tails: ε_x + ε_y; see :func:`tail_energy`.
-        allow_sampled: Accept a sampled δ. The figures may then be too small, and ``guaranteed`` is false.
+        delta: The restricted isometry constant δ of order 2k, below 1. A plain number is taken on your word as an upper
+            bound.
+        n: The length of the signals.
+        k: The number of large entries in each.
+        tails: The sum ε_x + ε_y of the signals' :func:`tail_energy`.
+        noise_norm: The bound on ‖Ax − Ay‖₂.
+        allow_sampled: Whether to accept a sampled δ. The figures may then be too small.
+
+    Returns:
+        A named tuple of the numbers ``union`` and ``dominant``, and ``guaranteed``, which is false for a sampled δ.
+
+    Raises:
+        ValueError: If δ is 1 or more, is of too low an order, or is sampled without ``allow_sampled``.
 
     Example:
         >>> te.analysis.stability_bounds(0.5, n=8, k=2, tails=0.1, noise_norm=0.0).union
@@ -60,7 +80,7 @@ def stability_bounds(
             raise ValueError(f"delta is {delta}: pass an exact one, or allow_sampled=True for an estimate")
         guaranteed, delta = delta.exact, delta.value
     if check_number("delta", delta) >= 1:
-        raise ValueError(f"the theorem needs delta below 1, got {delta:g}")
+        raise ValueError(f"the theorem needs delta below 1, got {delta:g}: lower k, or add rows to A")
     tails, noise_norm = check_number("tails", tails), check_number("noise_norm", noise_norm)
     blocks = math.ceil((n - 2 * k) / k)
     union = (math.sqrt(2 * blocks) * delta * tails + math.sqrt(1 + delta) * noise_norm) / (1 - delta)

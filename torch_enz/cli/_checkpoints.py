@@ -46,7 +46,7 @@ def _weights_file(folder: Path) -> Path:
             raise ValueError(f"{folder}: holds {found[0].name} and {found[1].name}, and no index: name one file")
         if found:
             return found[0]
-    raise ValueError(f"{folder}: holds no checkpoint")
+    raise ValueError(f"{folder}: holds no checkpoint: name the file itself")
 
 
 def _open_file(path: Path) -> Any:
@@ -113,7 +113,7 @@ class _Shards(_LazyTensors):
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{index}: not an index of shards, which is JSON with a weight_map") from None
         if missing := sorted({file.name for file in files.values() if not file.is_file()}):
-            raise ValueError(f"{index}: shards are missing: {', '.join(missing)}")
+            raise ValueError(f"{index}: these shards must be in its folder, and are missing: {', '.join(missing)}")
         self.names = dict(sorted(files.items(), key=lambda item: item[1]))
         self._open = lru_cache(1)(_open_file)
 

@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     chosen, chosen_rows = _chosen()
     photograph = torch.from_numpy(camera()) / 255
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a rival's grid need not converge
+        warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a baseline's grid need not converge
         (truth, spikes, spike_rows), (sensed, sensed_rows) = _spikes(), _sensed(photograph[_FACE])
     denoised, denoised_rows = _denoised(photograph[60 : 60 + SIDE, 130 : 130 + SIDE])
     print(f"Faces: a network chooses {PIXELS} pixels and redraws unseen faces from them.")

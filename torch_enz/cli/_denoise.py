@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     for job in jobs:
         try:
             if identity(job.target) in taken:
-                raise ValueError(f"the output {job.target} {taken[identity(job.target)]}")
+                raise ValueError(f"the output {job.target} {taken[identity(job.target)]}: change -o")
             tqdm.write(f"{job.source} -> {job.target}{_denoise_file(job, arguments)}")
             taken[identity(job.target)] = f"was already written for {job.source}"
         except MissingExtraError:
@@ -84,7 +84,9 @@ def _denoise_file(job: Job, arguments: argparse.Namespace) -> str:
         except ValueError as error:
             raise ValueError(f"the reference {reference}: {error}") from None
         if clean.shape != noisy.shape:
-            raise ValueError(f"the reference {reference} has shape {clean.shape}, not {noisy.shape}")
+            raise ValueError(
+                f"the reference {reference} has shape {clean.shape}, not {noisy.shape}: change --reference"
+            )
 
     results = [None if sigma == 0 else _denoised(picture, job, arguments) for picture in pictures]
     new = [p if r is None else with_intensities(p, r.image.cpu().numpy()) for p, r in zip(pictures, results)]
@@ -115,5 +117,7 @@ def _noise_found(results: list[Denoised]) -> str:
     levels = torch.cat([r.levels.flatten() for r in results])
     biases = torch.cat([r.texture_bias.flatten() for r in results])
     level = " to ".join(dict.fromkeys(f"{end:.3g}" for end in levels.aminmax()))
-    unsure = " (unsure: no area is plain; --sigma sets it)" if biases.median() > _UNSURE else ""
+    unsure = (
+        " (unsure, since no area is plain: pass --sigma if you know the level)" if biases.median() > _UNSURE else ""
+    )
     return f"  noise sigma {level}{unsure}"

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import check_choice, check_count, check_number
 from .._inverse._reading import values_and_mask
 from .._numerics import plain_arithmetic
-from .._progress import progress_bar
+from .._progress import Progress
 from . import _arrays
 from ._chunks import at_once
 from ._pipeline import Pipeline
@@ -91,7 +91,10 @@ def denoise(
         None if max_iter is None else check_count("max_iter", max_iter),
     )
     if method == "nonlocal" and options != GradientOptions():
-        raise ValueError(f'method="nonlocal" takes none of {", ".join(options._fields)}: steer it with sigma')
+        raise ValueError(
+            f'method="nonlocal" takes none of {", ".join(options._fields)}: '
+            "leave them out, and set its strength with sigma"
+        )
     tile = None if tile is None or boundary == "periodic" else check_count("tile", tile, least=3 * OVERLAP)
 
     result, levels, _ = denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress)
@@ -131,11 +134,11 @@ def denoise_and_report(
         report = torch.zeros(2, len(images), dtype=torch.float64, device="cpu")
         tile = None if prior.takes_as_trace(images) else tile
         steps = len(images) * len(tiles(images.shape[2], images.shape[3], tile))
-        with progress_bar(progress, "denoise", "tiles", steps) as bar:
+        with Progress(progress, "denoise", "tiles", steps) as bar:
             for members, channels in _batches(images, known, sigmas, prior):
                 part = _arrays.normalise(images[members, :channels], known[members, :channels])
                 given = None if sigmas is None else part.unit.new_tensor([sigmas[i] for i in members])
-                change, levels, texture_bias = Pipeline(prior, tile, bar.update).change(part, given)
+                change, levels, texture_bias = Pipeline(prior, tile, bar.advance).change(part, given)
                 new = images[members]
                 torch.where(part.extreme & (change != 0), part.offset.to(new.dtype), new, out=new)
                 images[members] = new.addcmul_(change, part.unit)

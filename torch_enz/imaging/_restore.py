@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from .._numerics import plain_arithmetic
-from .._progress import progress_bar
+from .._progress import Progress
 from ._arrays import sigma_for_each
 from .restoration._choice import best_estimate
 from .restoration._clipping import without_clipped
@@ -76,8 +76,8 @@ def restore(
         problem = without_clipped(pose(measurements))
         unit = problem.y_unit * math.sqrt(measurements.parts)  # half of complex noise is in each part
         given = None if sigmas is None else (unit.new_tensor(sigmas)[:, None] / unit).float()
-        with progress_bar(progress, "restore", "rounds", usual_rounds(method)) as bar:
-            x, level = best_estimate(problem, given, method, bar.update)
+        with Progress(progress, "restore", "rounds", usual_rounds(method)) as bar:
+            x, level = best_estimate(problem, given, method, bar.advance)
         warn_of_misfit(problem, x, level, given is None)
         results = _as_given(problem.image(x), measurements, batch, channel_axis), (level * unit).view(batch)
     image, levels = (t.numpy(force=True) if hasattr(y, "__array_interface__") else t for t in results)

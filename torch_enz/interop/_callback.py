@@ -12,6 +12,10 @@ from ..training.pruning._shortfall import TOLERANCE, zero_fraction
 from ..training.pruning._sparsifier import Sparsifier
 
 LATE_BEST = "use the last checkpoint, or pick the best of the last fifth of the run"
+NOT_SHARDED = (
+    "SparsifierCallback needs whole weights on each rank, so it does not work with FSDP or DeepSpeed. "
+    "Use DDP, or Sparsifier in your own loop with FSDP2"
+)
 _NEGLIGIBLE = 1e-3  # of a tensor's Σ w²: an average of the weights keeps less in pruned entries, and loses it unharmed
 
 
@@ -40,7 +44,7 @@ class SparsifierDriver:
     def sparsifier(self) -> Sparsifier:
         """The :class:`Sparsifier` of this run, for ``compact`` and ``apply_to``. It exists once training has begun."""
         if self._sparsifier is None:
-            raise RuntimeError("there is no Sparsifier until training begins")
+            raise RuntimeError("there is no Sparsifier until training begins: read .sparsifier during or after the run")
         return self._sparsifier
 
     def _begin(self, model: nn.Module, optimizers: Any, steps: float, taken: int, state: Any) -> None:
@@ -48,7 +52,11 @@ class SparsifierDriver:
         if not 0 < steps < math.inf:
             raise ValueError("the length of the run is not known: give the trainer max_steps")
         if taken and state is None:
-            warnings.warn("the checkpoint has no Sparsifier: pruning starts anew, in the steps left", stacklevel=2)
+            warnings.warn(
+                "the checkpoint has no Sparsifier: pruning starts anew, in the steps left. "
+                "To go on with earlier pruning, resume from a checkpoint that was saved with this callback",
+                stacklevel=2,
+            )
         # The first run may itself have begun late, so its length counts from where it did.
         steps = max(int(steps) - taken + (0 if state is None else state["step"]), 1)
         self._detach()

@@ -24,20 +24,20 @@ class Table(NamedTuple):
 
 def standardized(X: Any, targets: np.ndarray, weights: np.ndarray, intercept: bool) -> Table:
     """``targets`` and ``weights`` are (B, m). Without an intercept nothing is centred."""
-    rounding, shares = _CONSTANT * np.finfo(X.dtype).eps, weights.sum(0) / weights.sum()
+    rounding, fractions = _CONSTANT * np.finfo(X.dtype).eps, weights.sum(0) / weights.sum()
     if scipy.sparse.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
         X = scipy.sparse.csr_array(X, dtype=float, copy=True)
-        means, offsets, squares = intercept * (shares @ X), np.zeros(X.shape[1]), shares @ X.power(2)
+        means, offsets, squares = intercept * (fractions @ X), np.zeros(X.shape[1]), fractions @ X.power(2)
         variances = squares - means**2
         factors = _reciprocal(np.sqrt(variances * (variances > np.finfo(float).eps ** 0.5 * squares)))
-        design = scipy.sparse.hstack([X.multiply(factors), np.ones((len(shares), int(intercept)))], "csr")
+        design = scipy.sparse.hstack([X.multiply(factors), np.ones((len(fractions), int(intercept)))], "csr")
     else:
         X = np.array(X.toarray() if scipy.sparse.issparse(X) else X, dtype=float)
-        first = intercept * X[shares.argmax()]  # taken off first, so that a constant feature becomes exact zeros
+        first = intercept * X[fractions.argmax()]  # taken off first, so that a constant feature becomes exact zeros
         X -= first
         X /= (peaks := np.maximum(abs(X).max(0), np.finfo(float).tiny))  # squares then neither overflow nor vanish
-        X -= (means := intercept * (shares @ X))
-        offsets, spreads = first + peaks * means, peaks * np.sqrt(shares @ X**2)
+        X -= (means := intercept * (fractions @ X))
+        offsets, spreads = first + peaks * means, peaks * np.sqrt(fractions @ X**2)
         factors = _reciprocal(spreads * (spreads > rounding * abs(offsets)))
         design = np.hstack([X * (peaks * factors), np.ones((len(X), int(intercept)))])
     level = intercept * np.take_along_axis(targets, weights.argmax(1)[:, None], 1)  # likewise for a constant target

@@ -28,7 +28,12 @@ class ENZPrior(Prior):
     Further positional arguments, such as deepinv's ``g_param``, are not used: the step is ``gamma``.
 
     Args:
-        scale, alpha: C and the order, as in :class:`torch_enz.UnnormalizedEntropyPenalty`.
+        scale: The scale C, in the units of x: a positive number, or ``"l2"``, ``"l1"`` or ``"max"`` for that norm of
+            each image.
+        alpha: The order of h, in (0, 1], as in :class:`UnnormalizedEntropyPenalty`.
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> ENZPrior(scale=1.0).prox(torch.tensor([[0.1, 2.0]]), None, gamma=0.1)
@@ -65,6 +70,12 @@ class ENZDenoiser(Denoiser):
 
     Its ``sigma`` is a number, one for each image, or ``None`` to find the noise. A complex image counts as two
     channels.
+
+    Args:
+        method: The ``method`` of :func:`denoise`.
+
+    Raises:
+        ValueError: If there is no such method.
 
     Example:
         >>> ENZDenoiser()(torch.rand(2, 3, 16, 16), 0.1).shape

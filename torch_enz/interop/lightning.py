@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .._extras import require
-from ._callback import SparsifierDriver
+from ._callback import NOT_SHARDED, SparsifierDriver
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
@@ -17,10 +17,22 @@ __all__ = ["SparsifierCallback"]
 
 
 class SparsifierCallback(SparsifierDriver, Callback):
-    """Runs a :class:`~torch_enz.Sparsifier` in ``Trainer``: ``Trainer(callbacks=[SparsifierCallback(0.9)])``.
+    """Runs a :class:`Sparsifier` in ``Trainer``: ``Trainer(callbacks=[SparsifierCallback(0.9)])``.
 
-    It takes the arguments of ``Sparsifier`` but the model, the steps and the optimizer. The logs gain ``sparsity``, of
+    The trainer supplies the model, the optimizer and the number of steps. The logs gain ``sparsity``, of
     all the model's weights, and checkpoints hold its state. Several can prune different parts of a model.
+
+    Args:
+        sparsity: The fraction of the selected weights to end at zero, in [0, 1).
+        pattern: ``"unstructured"``, ``"channel"``, or ``"N:M"`` such as ``"2:4"``, as in :class:`Sparsifier`.
+        include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
+            or a list of them. By default all are selected.
+        exclude: The parts to leave out, in the same form.
+        example_inputs: For ``"channel"``: a tensor, a tuple or a dict that the model can be called with.
+        multiple_of: For ``"channel"``: the number of channels that each layer keeps is a multiple of this.
+
+    Raises:
+        ValueError: When training begins, under FSDP or DeepSpeed, or if the number of steps is not known.
 
     Example:
         >>> from torch_enz.interop.lightning import SparsifierCallback
@@ -42,7 +54,7 @@ class SparsifierCallback(SparsifierDriver, Callback):
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if any(name in type(trainer.strategy).__name__ for name in ("FSDP", "DeepSpeed", "ModelParallel")):
-            raise ValueError("SparsifierCallback needs whole weights on each rank: it has no FSDP or DeepSpeed mode")
+            raise ValueError(NOT_SHARDED)
         # A second fit of one trainer goes on where the first stopped.
         state = self._resumed or (self.state_dict() if trainer.global_step else None) or None
         taken = trainer.global_step if module.automatic_optimization or state is None else state["step"]
@@ -61,7 +73,7 @@ class SparsifierCallback(SparsifierDriver, Callback):
             module.log("sparsity", self._whole_sparsity())
 
     def on_fit_end(self, trainer: Any, module: Any) -> None:
-        """By now other callbacks have put an average of the weights in place, if they do."""
+        # By now other callbacks have put an average of the weights in place, if they do.
         if self._sparsifier is None:
             return
         self._end()

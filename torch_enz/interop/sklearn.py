@@ -96,6 +96,9 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
 
         Returns:
             This estimator.
+
+        Raises:
+            ValueError: If X or y is not finite, their lengths differ, or too few samples count.
         """
         check_choice("kind", self.kind, KINDS)
         X, y, weights = self._validated(X, y, sample_weight)
@@ -153,7 +156,9 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
             places = {name: place for place, name in enumerate(getattr(self, "feature_names_in_", ()))}
             named = [named] if isinstance(named, str) else list(named)
             if unknown := [name for name in named if name not in places]:
-                raise ValueError(f"unpenalized names {unknown}, but X is not a DataFrame with such columns")
+                raise ValueError(
+                    f"unpenalized names {unknown}, but X is not a DataFrame with such columns: pass indices"
+                )
             named = [places[name] for name in named]
         labels, free = group_labels(self.groups, n), column_mask(named, n)
         if self.fit_intercept:
@@ -165,7 +170,17 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
         return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
 
     def predict(self, X: Any) -> np.ndarray:
-        """X·coef_ + intercept_ for X of shape (samples, features), as (samples,) or (samples, targets)."""
+        """Predict X·coef_ + intercept_.
+
+        Args:
+            X: An array, a DataFrame or a sparse matrix of shape (samples, features).
+
+        Returns:
+            An array of shape (samples,) or (samples, targets).
+
+        Raises:
+            ValueError: If the model is not fitted, or X has other features than it was fitted on.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
         return X @ self.coef_.T + self.intercept_

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._extras import require
 from ..training.pruning._optimizers import innermost
-from ._callback import LATE_BEST, SparsifierDriver
+from ._callback import LATE_BEST, NOT_SHARDED, SparsifierDriver
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback
@@ -21,10 +21,22 @@ _KEY = "torch_enz_sparsifier"
 
 
 class SparsifierCallback(SparsifierDriver, TrainerCallback):
-    """Runs a :class:`~torch_enz.Sparsifier` in ``Trainer``: ``Trainer(..., callbacks=[SparsifierCallback(0.9)])``.
+    """Runs a :class:`Sparsifier` in ``Trainer``: ``Trainer(..., callbacks=[SparsifierCallback(0.9)])``.
 
-    It takes the arguments of ``Sparsifier`` but the model, the steps and the optimizer. The logs gain ``sparsity``, of
+    The trainer supplies the model, the optimizer and the number of steps. The logs gain ``sparsity``, of
     all the model's weights, and checkpoints hold its state. Several can prune different parts of a model.
+
+    Args:
+        sparsity: The fraction of the selected weights to end at zero, in [0, 1).
+        pattern: ``"unstructured"``, ``"channel"``, or ``"N:M"`` such as ``"2:4"``, as in :class:`Sparsifier`.
+        include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
+            or a list of them. By default all are selected.
+        exclude: The parts to leave out, in the same form.
+        example_inputs: For ``"channel"``: a tensor, a tuple or a dict that the model can be called with.
+        multiple_of: For ``"channel"``: the number of channels that each layer keeps is a multiple of this.
+
+    Raises:
+        ValueError: When training begins, under FSDP or DeepSpeed, or if the number of steps is not known.
 
     Example:
         >>> from torch_enz.interop.transformers import SparsifierCallback
@@ -36,7 +48,7 @@ class SparsifierCallback(SparsifierDriver, TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if args.fsdp or args.deepspeed:
-            raise ValueError("SparsifierCallback needs whole weights on each rank: it has no FSDP or DeepSpeed mode")
+            raise ValueError(NOT_SHARDED)
         self._move_ahead_of_loggers()
         optimizer = innermost(kwargs["optimizer"])
         group = optimizer.param_groups[0]

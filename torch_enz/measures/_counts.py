@@ -30,12 +30,15 @@ def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
     A zero vector gives 0, and the gradient at an exact zero is 0.
 
     Args:
-        x: Real or complex, of any shape.
-        alpha: The Rényi order, in [0, ∞].
-        dim: The axes that form one vector; ``None`` for the whole tensor.
+        x: A real or complex tensor of any shape.
+        alpha: The Rényi order α, in [0, ∞].
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
 
     Returns:
-        The shape of ``x`` without ``dim``, in float32 or wider.
+        The counts. A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
+
+    Raises:
+        ValueError: If ``alpha`` is negative, or ``dim`` is empty.
 
     Example:
         >>> te.enz(torch.tensor([[3.0, -3.0, 0.0], [1.0, 0.01, 0.01]]), dim=1)
@@ -47,7 +50,18 @@ def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
 def entropy(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
     """The Rényi entropy in bits, log₂(Σ πᵢ^α) / (1 − α) with π = |x| / ‖x‖₁; Shannon's at α = 1.
 
-    Arguments and shapes are those of :func:`enz`. A zero vector gives 0.
+    It is log₂ of :func:`enz`. A zero vector gives 0.
+
+    Args:
+        x: A real or complex tensor of any shape.
+        alpha: The Rényi order α, in [0, ∞].
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+
+    Returns:
+        The entropies, in bits. A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
+
+    Raises:
+        ValueError: If ``alpha`` is negative, or ``dim`` is empty.
 
     Example:
         >>> te.entropy(torch.ones(8))
@@ -67,7 +81,18 @@ class Decomposition(NamedTuple):
 def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Decomposition:
     """Factor ENZ into ‖x‖₀ and the efficiency 2^(−D), where D = D_α(π ‖ uniform on the support), in bits.
 
-    Arguments and shapes are those of :func:`enz`. A zero vector has support 0, divergence 0, efficiency 1.
+    A zero vector has support 0, divergence 0, efficiency 1.
+
+    Args:
+        x: A real or complex tensor of any shape.
+        alpha: The Rényi order α, in [0, ∞].
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+
+    Returns:
+        A named tuple of ``support``, ``divergence`` and ``efficiency``, each in the shape of ``x`` without ``dim``.
+
+    Raises:
+        ValueError: If ``alpha`` is negative, or ``dim`` is empty.
 
     Example:
         >>> te.decompose(torch.tensor([2.0, 1.0, 1.0, 0.0]))
@@ -79,10 +104,20 @@ def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Decomposition:
 
 
 def effective_rank(matrix: Tensor, alpha: float = 1.0) -> Tensor:
-    """The ENZ of the singular values: (..., m, n) -> (...).
+    """The ENZ of the singular values.
 
     Singular values at rounding level, under max(m, n) · machine epsilon · the largest, count as zero, so
     α = 0 gives the numerical rank.
+
+    Args:
+        matrix: A real or complex tensor of shape (..., m, n).
+        alpha: The Rényi order α, in [0, ∞].
+
+    Returns:
+        A tensor of shape (...), which is NaN for a matrix that is not finite.
+
+    Raises:
+        ValueError: If ``matrix`` has fewer than two axes, or ``alpha`` is negative.
 
     Example:
         >>> te.effective_rank(torch.diag(torch.tensor([5.0, 5.0, 0.0])))

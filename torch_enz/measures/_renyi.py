@@ -52,7 +52,7 @@ class Renyi:
 
     @property
     def _empty(self) -> Tensor:
-        """Added before a logarithm or a division, so that a zero vector is worked as if it had one entry."""
+        """Added before a logarithm or a division, so that a zero vector is processed as if it had one entry."""
         return self._mass.logical_not()
 
     def _excess(self) -> Tensor:
@@ -64,7 +64,7 @@ class Renyi:
             return torch.log1p((alpha - 1) * self.offset) / (1 - alpha)
         if math.isinf(alpha):
             ties = self._moment + self._empty
-            return (ties.detach() / ties).log()  # 0: it only hands the peak its share of the gradient
+            return (ties.detach() / ties).log()  # 0: it only hands the peak its part of the gradient
         return (self.offset + self._empty).log() / (1 - alpha)
 
     def count(self) -> Tensor:

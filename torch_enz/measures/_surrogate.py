@@ -15,9 +15,15 @@ def unnormalized_entropy(x: Tensor, scale: float | Tensor, dim: Dim = None) -> T
     This form falls without limit as z grows. To minimise, use :class:`UnnormalizedEntropyPenalty`.
 
     Args:
-        x: Real or complex, of any shape.
-        scale: C, positive; a tensor broadcasts against ``x``.
-        dim: The axes to sum over; ``None`` for all.
+        x: A real or complex tensor of any shape.
+        scale: The scale C > 0, in the units of ``x``. A tensor broadcasts against ``x``.
+        dim: The axes to sum over. ``None`` sums over all.
+
+    Returns:
+        A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
+
+    Raises:
+        ValueError: If ``scale`` is not positive.
 
     Example:
         >>> te.unnormalized_entropy(torch.ones(4), scale=4.0)

@@ -25,10 +25,20 @@ def check_adjoint(
     tol: float = 1e-4,
     shape: Sequence[int] | None = None,
 ) -> float:
-    """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on fixed random vectors. Return the relative mismatch, or raise above ``tol``.
+    """Test that ⟨Ax, y⟩ = ⟨x, Aᴴy⟩, on fixed random vectors.
 
-    The vectors are in float64, or for a deepinv physics in its own precision. ``shape`` is that of a physics' images,
-    (C, H, W), where it does not state it.
+    Args:
+        A: Anything that :func:`as_operator` takes, or a deepinv physics.
+        dtype: The dtype of the vectors. By default it is float64, or a physics' own.
+        device: The device of the vectors.
+        tol: The largest relative mismatch to accept.
+        shape: The shape (C, H, W) of a physics' images, where it does not state it.
+
+    Returns:
+        The relative mismatch.
+
+    Raises:
+        ValueError: If the mismatch is above ``tol``.
 
     Example:
         >>> te.operators.check_adjoint(te.operators.SubsampledDCT(8, [0, 3, 5])) < 1e-12
@@ -59,7 +69,10 @@ def dot_product_test(
     left, right = ((u.conj() * v).flatten(2).sum(2) for u, v in ((forward(x), y), (x, adjoint(y))))
     error = float((norm(left - right, 0) / floored(norm(left, 0).maximum(norm(right, 0)))).max())
     if not error <= tol:
-        raise ValueError(f"the adjoint of A does not match its product: relative mismatch {error:.2g}")
+        raise ValueError(
+            f"the adjoint of A does not match its product: relative mismatch {error:.2g}. "
+            "The adjoint must be the conjugate transpose, and not the inverse"
+        )
     return error
 
 

@@ -46,13 +46,35 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """A x: (..., n) -> (..., m)."""
+        """Multiply by A.
+
+        Args:
+            x: A tensor of shape (..., n).
+
+        Returns:
+            Ax, of shape (..., m).
+        """
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᴴ y: (..., m) -> (..., n)."""
+        """Multiply by the conjugate transpose of A.
+
+        Args:
+            y: A tensor of shape (..., m).
+
+        Returns:
+            Aᴴy, of shape (..., n).
+        """
 
     def __call__(self, x: Any) -> Tensor:
+        """Multiply by A along the last axis.
+
+        Args:
+            x: A tensor or a NumPy array of shape (..., n).
+
+        Returns:
+            Ax, as a tensor of shape (..., m).
+        """
         return self.forward(to_tensor("x", x))
 
     @property

@@ -21,6 +21,13 @@ def as_operator(A: Any, shape: tuple[int, int] | None = None) -> Operator:
             ``rmatvec``, or a pair ``(product, adjoint)`` of functions of one vector, in torch or in NumPy.
         shape: (m, n), for an ``A`` that does not state its own.
 
+    Returns:
+        An :class:`Operator`, which is ``A`` itself if that is one.
+
+    Raises:
+        ValueError: If the shape is not known, or is not that of a matrix or a batch of them.
+        TypeError: If ``A`` is none of these.
+
     Example:
         >>> double = te.operators.as_operator((lambda x: 2 * x, lambda y: 2 * y), shape=(2, 2))
         >>> double(torch.ones(2))
@@ -58,7 +65,16 @@ def convert(A: Any, shape: tuple[int, int] | None = None, b: Tensor | None = Non
 
 
 def compose(*operators: Any) -> Operator:
-    """The product of anything that :func:`as_operator` takes; the last acts first.
+    """Multiply operators, without forming a matrix.
+
+    Args:
+        *operators: Anything that :func:`as_operator` takes. The last one acts first.
+
+    Returns:
+        The product, as an :class:`Operator`.
+
+    Raises:
+        ValueError: If there is no operator, or the inner sizes differ.
 
     Example:
         >>> te.operators.compose(torch.ones(2, 3), torch.ones(3, 5)).shape

@@ -28,6 +28,9 @@ class Convolution(OnImages):
             :func:`restore` estimates that part of the scene. ``"periodic"`` wraps around. ``"zero"`` pads with zeros,
             as ``scipy.signal.convolve(mode="same")`` does for a kernel of odd length.
 
+    Raises:
+        ValueError: If the kernel is not finite, or its axes do not match ``shape``.
+
     Example:
         >>> blur = te.operators.Convolution([0.25, 0.5, 0.25], 4)
         >>> blur(torch.tensor([8.0, 4.0, 4.0, 4.0]))

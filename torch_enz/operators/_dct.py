@@ -14,7 +14,7 @@ def dct(x: Tensor, axes: tuple[int, ...], *, inverse: bool = False) -> Tensor:
     x = as_float(x)
     if x.is_complex():
         return torch.complex(dct(x.real, axes, inverse=inverse), dct(x.imag, axes, inverse=inverse))
-    if x.is_cpu and not torch.is_grad_enabled() and not in_func_transform():
+    if _scipy_serves(x):
         import scipy.fft  # thrice as fast inside a solver: it keeps its plans, where torch makes them anew
 
         transform = scipy.fft.idctn if inverse else scipy.fft.dctn
@@ -24,6 +24,10 @@ def dct(x: Tensor, axes: tuple[int, ...], *, inverse: bool = False) -> Tensor:
     for axis in axes:
         x = (_inverse_dct if inverse else _dct)(x.transpose(axis, -1)).transpose(axis, -1)
     return x
+
+
+def _scipy_serves(x: Tensor) -> bool:
+    return x.is_cpu and not torch.is_grad_enabled() and not in_func_transform()
 
 
 @lru_cache(maxsize=8)

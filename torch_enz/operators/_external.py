@@ -123,7 +123,9 @@ def read_physics(physics: Any, y: Any) -> tuple[Physics, Tensor]:
         x_shape, rows = physics.A_adjoint(y).shape, _joined(y)
     except (RuntimeError, IndexError, AssertionError) as error:
         shapes = " and ".join(f"{tuple(part.shape)} in {part.dtype}" for part in _parts(y))
-        raise ValueError(f"the physics does not take measurements of shape {shapes}: {error}") from error
+        raise ValueError(
+            f"the physics does not take measurements of shape {shapes}: {error}. Pass them as physics.A(x) returns them"
+        ) from error
     return Physics(physics, x_shape, y, torch.arange(len(rows), device=rows.device)), rows
 
 

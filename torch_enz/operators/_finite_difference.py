@@ -26,7 +26,7 @@ class FiniteDifference(nn.Module, Operator):
 
     Args:
         boundary: ``"periodic"`` wraps around; ``"neumann"`` gives 0 where the neighbour is outside.
-        diagonals: Append x[i+1, j+1] − x[i, j] and x[i+1, j−1] − x[i, j], for four directions. For images only.
+        diagonals: Whether to append x[i+1, j+1] − x[i, j] and x[i+1, j−1] − x[i, j]. It is for images only.
         shape: The shape of x, for use as an operator on flattened arrays. By default it is read from the measurements
             or from the operator beside it, and failing that all sides are taken to be equal.
         ndim: The number of axes to take differences along: 1, 2 or 3.
@@ -62,6 +62,9 @@ class FiniteDifference(nn.Module, Operator):
 
         Returns:
             The differences, with the axis of the directions before the last ``ndim``.
+
+        Raises:
+            ValueError: If ``image`` has fewer axes.
         """
         image, ndim = _signed("image", image), self._ndim
         if image.ndim < ndim:
@@ -82,6 +85,9 @@ class FiniteDifference(nn.Module, Operator):
 
         Returns:
             A tensor without the axis of the directions.
+
+        Raises:
+            ValueError: If ``differences`` has another shape.
         """
         differences, ndim = _signed("differences", differences), self._ndim
         if differences.ndim <= ndim or differences.shape[-ndim - 1] != len(self._offsets):

@@ -53,6 +53,9 @@ class SubsampledFourier(Subsampled):
         indices: Flat indices into the spectrum in the order of ``torch.fft.fftn``, or a boolean mask.
         centered: The zero frequency, and the image's origin, are in the middle, as in an MRI scanner's k-space.
 
+    Raises:
+        ValueError: If an index is out of range, or the mask has another shape.
+
     Example:
         >>> te.operators.SubsampledFourier(4, [0, 1])(torch.ones(4))
         tensor([2.+0.j, 0.+0.j])
@@ -74,7 +77,14 @@ class SubsampledFourier(Subsampled):
 
 
 class SubsampledDCT(Subsampled):
-    """Chosen coefficients of the orthonormal DCT-II. Arguments as in :class:`SubsampledFourier`.
+    """Chosen coefficients of the orthonormal DCT-II: (..., n) -> (..., m).
+
+    Args:
+        size: The signal's length, or the shape of an image, which comes flattened.
+        indices: Flat indices into the coefficients, or a boolean mask of them.
+
+    Raises:
+        ValueError: If an index is out of range, or the mask has another shape.
 
     Example:
         >>> te.operators.SubsampledDCT(4, [0])(torch.ones(4))
@@ -92,6 +102,12 @@ class Mask(Subsampled):
     """The entries of an image at which ``mask`` is true or 1: (..., n) -> (..., m), in raster order.
 
     :func:`restore` also takes the whole image as y, with anything in its holes.
+
+    Args:
+        mask: A tensor or an array in the image's shape, of True and False or of 1 and 0.
+
+    Raises:
+        ValueError: If the mask holds other values.
 
     Example:
         >>> te.operators.Mask([[1, 0], [0, 1]])(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))

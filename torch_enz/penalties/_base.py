@@ -9,16 +9,21 @@ from torch import Tensor, nn
 from .._checks import check_choice, check_number
 from ..measures._magnitudes import Dim, Dims, as_dims, as_float, squeezed
 from ._evaluation import Outcome, Sums, Vector, evaluate, run_forward
-from ._packing import LARGE, PIECES
+from ._packing import CHUNKS, LARGE
 
 
 class Penalty(nn.Module, ABC):
-    """The type of all penalties: tensor in, loss out. To add one, subclass :class:`SeparablePenalty`.
+    """The base class of all penalties, which turn a tensor into a loss.
+
+    To add one, subclass :class:`SeparablePenalty`.
 
     Args:
-        dim: The axes that form one vector; ``None`` for the whole tensor.
-        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the vectors.
-        eps: Smoothing: each |x| becomes √(|x|² + eps).
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.ENZPenalty(dim=1, reduction="none")(torch.tensor([[1.0, 1.0], [1.0, 0.0]]))
@@ -33,6 +38,14 @@ class Penalty(nn.Module, ABC):
         self.eps = check_number("eps", eps)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the penalty.
+
+        Args:
+            x: A real or complex tensor of any shape.
+
+        Returns:
+            A scalar, or with ``reduction="none"`` a tensor in the shape of ``x`` without ``dim``.
+        """
         axis, parts = self._in_parts(as_float(x))
         found = [evaluate(self, [[part]], self.dim) for part in parts]
         values = found[0] if len(found) == 1 else torch.cat(found, axis)
@@ -41,17 +54,22 @@ class Penalty(nn.Module, ABC):
         return values.mean() if self.reduction == "mean" and values.numel() else values.sum()
 
     def _in_parts(self, x: Tensor) -> tuple[int, Sequence[Tensor]]:
-        """Off the CPU, many vectors are worked a part at a time, which keeps the temporaries small."""
+        """Off the CPU, many vectors are processed a part at a time, which keeps the temporaries small."""
         if self.dim is None or x.is_cpu or torch.compiler.is_compiling() or x.numel() < LARGE or self._buffers:
             return 0, (x,)
         others = [axis for axis in range(x.ndim) if axis not in self.dim and axis - x.ndim not in self.dim]
         axis = max(others, key=x.size, default=0)
-        return axis, x.chunk(PIECES, axis) if others else (x,)
+        return axis, x.chunk(CHUNKS, axis) if others else (x,)
 
     def slope(self, x: Tensor) -> Tensor:
-        """The derivative of each vector's penalty in each of its magnitudes, in the shape of ``x``.
+        """Differentiate each vector's penalty with respect to each of its magnitudes.
 
-        It carries no gradient. Where it is infinite, at an exact zero, a large number stands in.
+        Args:
+            x: A real or complex tensor of any shape.
+
+        Returns:
+            A real tensor in the shape of ``x``, which carries no gradient. Where the slope is infinite, at an exact
+            zero, a large number stands in.
         """
         return self._value_and_slope(as_float(x), self.dim, self.eps)[1]
 

@@ -1,4 +1,4 @@
-"""The usual rivals, behind the same interface."""
+"""The usual alternatives, behind the same interface."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,15 @@ from ._separable import SeparablePenalty
 
 
 class L1Penalty(SeparablePenalty):
-    """Σ |xᵢ|. Its prox is the soft threshold. For the arguments, see :class:`Penalty`.
+    """The ℓ1 norm, Σ |xᵢ|. Its prox is the soft threshold.
+
+    Args:
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.L1Penalty().prox(torch.tensor([0.5, -3.0]), step=1.0)
@@ -32,7 +40,18 @@ class L1Penalty(SeparablePenalty):
 
 
 class LogSumPenalty(SeparablePenalty):
-    """Σ ln(1 + |xᵢ| / C), with an exact prox. For the arguments, see :class:`SeparablePenalty`.
+    """The log-sum penalty, Σ ln(1 + |xᵢ| / C). Its prox is exact.
+
+    Args:
+        scale: The scale C, in the units of x. It is a positive number; or a tensor that holds one, or one for each
+            vector with ``dim`` kept at length 1; or one of the rules ``"l2"``, ``"l1"`` and ``"max"``, for that norm of
+            each vector. C carries no gradient, so ``gradcheck`` needs a number.
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.LogSumPenalty(scale=0.5)(torch.tensor([0.0, -0.5]))
@@ -47,6 +66,6 @@ class LogSumPenalty(SeparablePenalty):
 
     def _local_minimum(self, z: Tensor, weight: Tensor | float) -> Tensor:
         # The larger root of (z − u)(1 + u) = weight, in a form that neither cancels nor overflows.
-        pull = weight / (1 + z)
-        root = floored(1 - 4 * pull / (1 + z)).sqrt()
-        return (z - 2 * pull / (1 + root)).clamp_min(0)
+        ratio = weight / (1 + z)
+        root = floored(1 - 4 * ratio / (1 + z)).sqrt()
+        return (z - 2 * ratio / (1 + root)).clamp_min(0)

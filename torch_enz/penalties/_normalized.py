@@ -15,9 +15,14 @@ class RenyiPenalty(Penalty):
     """The Rényi ENZ, (Σ πᵢ^α)^(1/(1−α)) with π = |x| / ‖x‖₁. At α = 2 this is Hoyer-Square.
 
     Args:
-        alpha: The order, in [0, ∞]. At 0 the gradient vanishes.
-        log: Give the entropy in bits in place of the count.
-        dim, reduction, eps: See :class:`Penalty`.
+        alpha: The Rényi order α, in [0, ∞]. At 0 the gradient vanishes.
+        log: Whether to give the entropy in bits in place of the count.
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.RenyiPenalty(alpha=2.0)(torch.tensor([3.0, -4.0]))
@@ -55,11 +60,16 @@ class ENZPenalty(RenyiPenalty):
     """The Shannon ENZ, exp(−Σ πᵢ ln πᵢ) with π = |x| / ‖x‖₁.
 
     It suits tensors whose sum is fixed, such as probabilities: a scale-free loss also falls when a few entries
-    inflate. On weights use :class:`ModelPenalty`, and on activations :class:`TargetPenalty`.
+    inflate. On weights use :class:`Proximal`, and on activations :class:`TargetPenalty`.
 
     Args:
-        log: Give the entropy in bits in place of the count.
-        dim, reduction, eps: See :class:`Penalty`.
+        log: Whether to give the entropy in bits in place of the count.
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.ENZPenalty()(torch.tensor([2.0, -2.0, 0.0]))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 CACHED = 2**19  # values
-LARGE, PIECES = 2**20, 6  # off the CPU, an input of that many values is worked in about so many pieces
+LARGE, CHUNKS = 2**20, 6  # off the CPU, an input of that many values is processed in about so many chunks
 
 
 class Packs:
@@ -19,7 +19,7 @@ class Packs:
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors, size = tensors, sum(x.numel() for x in tensors)
-        length = CACHED if tensors[0].is_cpu else -(-size // PIECES) if size >= LARGE else LARGE
+        length = CACHED if tensors[0].is_cpu else -(-size // CHUNKS) if size >= LARGE else LARGE
         self.packs: list[list[Tensor]] = [[]]
         sizes = [0]
         for x in tensors:

@@ -16,14 +16,19 @@ from ._scales import RULES, differentiable_rule
 class SeparablePenalty(Penalty):
     """Σ cost(|xᵢ| / C), for a rising concave cost with cost(0) = 0.
 
-    A subclass defines :meth:`cost` and :meth:`cost_slope`. It then has the tuned backward, a prox, and a
+    A subclass defines :meth:`cost` and :meth:`cost_slope`. It then has the fast backward pass, a prox, and a
     place in every solver, in :class:`ModelPenalty` and in :class:`Proximal`.
 
     Args:
-        scale: C. A positive number; a tensor that holds one, or one for each vector with ``dim`` kept at
-            length 1; or a rule, ``"l2"``, ``"l1"`` or ``"max"``, for that norm of each vector. C carries no
-            gradient.
-        dim, reduction, eps: See :class:`Penalty`.
+        scale: The scale C, in the units of x. It is a positive number; or a tensor that holds one, or one for each
+            vector with ``dim`` kept at length 1; or one of the rules ``"l2"``, ``"l1"`` and ``"max"``, for that norm of
+            each vector. C carries no gradient, so ``gradcheck`` needs a number.
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> class Saturating(te.SeparablePenalty):
@@ -51,16 +56,38 @@ class SeparablePenalty(Penalty):
 
     @abstractmethod
     def cost(self, z: Tensor) -> Tensor:
-        """The cost of each z ≥ 0, in differentiable ops."""
+        """Give the cost of each entry. A subclass must use differentiable operations here.
+
+        Args:
+            z: The magnitudes |x| / C, a tensor of values ≥ 0.
+
+        Returns:
+            The costs, in the shape of ``z``.
+        """
 
     @abstractmethod
     def cost_slope(self, z: Tensor) -> Tensor:
-        """The derivative of :meth:`cost`, as a new tensor; finite at 0."""
+        """Give the derivative of :meth:`cost`.
+
+        Args:
+            z: The magnitudes |x| / C, a tensor of values ≥ 0.
+
+        Returns:
+            A new tensor in the shape of ``z``, which is finite also at 0.
+        """
 
     def prox(self, x: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        """The minimiser over u of ½‖u − x‖² + step · Σ cost(|uᵢ| / C), in the shape of ``x``.
+        """Apply the proximal operator: find the u that minimises ½‖u − x‖² + step · Σ cost(|uᵢ| / C).
 
-        A rule for C is evaluated on ``x``. A tensor ``step`` broadcasts against ``x``.
+        Args:
+            x: A real or complex tensor. A rule for C is evaluated on it.
+            step: The weight of the penalty, at least 0, in the units of x squared. A tensor broadcasts against ``x``.
+
+        Returns:
+            The minimiser u, in the shape of ``x``.
+
+        Raises:
+            ValueError: If the penalty has ``eps`` above 0, or ``step`` is negative.
         """
         if self.eps:
             raise ValueError(f"prox needs an unsmoothed penalty, eps=0, got eps={self.eps:g}")

@@ -17,9 +17,16 @@ class UnnormalizedEntropyPenalty(SeparablePenalty):
     exact.
 
     Args:
-        scale: C; see :class:`SeparablePenalty`. The default is the paper's ‖x‖₂.
-        alpha: An order in (0, 1], for h(z) = (z^α − αz) / (1 − α). Smaller is closer to counting.
-        dim, reduction, eps: See :class:`Penalty`.
+        scale: The scale C, in the units of x. It is a positive number; or a tensor that holds one, or one for each
+            vector with ``dim`` kept at length 1; or one of the rules ``"l2"``, ``"l1"`` and ``"max"``, for that norm of
+            each vector. C carries no gradient, so ``gradcheck`` needs a number. The default is the paper's ‖x‖₂.
+        alpha: An order in (0, 1], for h(z) = (z^α − αz) / (1 − α). A smaller one is closer to counting.
+        dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        reduction: How the penalties of the vectors are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        eps: The smoothing, in the units of x squared. Each |x| becomes √(|x|² + eps).
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> penalty = te.UnnormalizedEntropyPenalty(scale=1.0)

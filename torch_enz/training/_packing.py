@@ -32,6 +32,9 @@ def pack(state_dict: Mapping[str, Tensor]) -> dict[str, Tensor]:
     Returns:
         A flat dict of contiguous CPU tensors that share no memory. :func:`unpack` restores the original bit for bit.
 
+    Raises:
+        TypeError: If an entry is not a plain dense tensor.
+
     Example:
         >>> packed = te.pack({"weight": torch.eye(100)})
         >>> sum(tensor.nbytes for tensor in packed.values()) < 1000
@@ -75,6 +78,9 @@ def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
     Returns:
         The names in their first order, with dense CPU tensors. Tensors that were tied are tied again.
 
+    Raises:
+        ValueError: If ``packed`` did not come from :func:`pack`, or is damaged.
+
     Example:
         >>> model = torch.nn.Linear(3, 2)
         >>> model.load_state_dict(te.unpack(te.pack(model.state_dict())))
@@ -93,10 +99,12 @@ class Unpacked(Mapping[str, Tensor]):
 
     def __init__(self, packed: Mapping[str, Tensor]) -> None:
         if not isinstance(packed, Mapping) or HEADER not in packed:
-            raise ValueError(f"this is not the result of pack: it has no key {HEADER!r}")
+            raise ValueError(
+                f"this is not the result of pack: it has no key {HEADER!r}. Load a plain state_dict as it is"
+            )
         self.packed, self.header = packed, json.loads(packed[HEADER].cpu().numpy().tobytes())
         if (version := self.header["format_version"]) != _VERSION:
-            raise ValueError(f"the tensors were packed in format {version}, which needs a later torch_enz")
+            raise ValueError(f"the tensors were packed in format {version}, which needs a later torch_enz: upgrade it")
         self.entries = {name: entry for name, entry in self.header["tensors"].items() if "same_as" not in entry}
 
     def __iter__(self) -> Iterator[str]:
@@ -119,7 +127,9 @@ class Unpacked(Mapping[str, Tensor]):
 
     def _part(self, name: str, part: str) -> Tensor:
         if f"{name}:{part}" not in self.packed:
-            raise ValueError(f"the packed tensors lack {name}:{part}, which their header lists")
+            raise ValueError(
+                f"the packed tensors lack {name}:{part}, which their header lists: pass all that pack returned"
+            )
         return self.packed[f"{name}:{part}"].cpu()
 
 

@@ -70,6 +70,13 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
         model: A network, a ``state_dict``, or a nested checkpoint, whose optimizer and ``Sparsifier``
             states are passed over. Under FSDP2 every rank must make the call.
 
+    Returns:
+        A report that prints as a table. Its ``layers`` are a row for each weight, and its ``total`` is a row for all as
+        one vector. A row has ``name``, ``size``, ``nonzeros``, ``sparsity``, ``enz`` and ``efficiency``.
+
+    Raises:
+        ValueError: If there is no weight, or a quantized one.
+
     Example:
         >>> te.sparsity_report({"fc.weight": torch.eye(4), "fc.bias": torch.ones(4)})
         layer      size  nonzeros  sparsity  ENZ  efficiency
@@ -79,12 +86,12 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
     weights = _used_weights(model) if isinstance(model, nn.Module) else stored_weights(model)
     measured = [_measure(name, weight) for name, weight in weights]
     if not measured:
-        raise ValueError("found no weights: no floating tensor with two or more axes")
+        raise ValueError("found no weights: model must hold a floating-point tensor with two or more axes")
     rows, masses = zip(*measured)
-    # The entropy of the whole is that of the layers' shares of ‖w‖₁, plus the layers' own in those shares.
+    # The entropy of the whole is that of the layers' fractions of ‖w‖₁, plus the layers' own in those fractions.
     whole = sum(masses)
-    shares = [(mass / whole, row.enz) for row, mass in measured if mass]
-    count = math.exp(sum(share * math.log(enz / share) for share, enz in shares)) if shares else 0.0
+    fractions = [(mass / whole, row.enz) for row, mass in measured if mass]
+    count = math.exp(sum(fraction * math.log(enz / fraction) for fraction, enz in fractions)) if fractions else 0.0
     return SparsityReport(rows, LayerSparsity("total", sum(r.size for r in rows), sum(r.nonzeros for r in rows), count))
 
 
@@ -104,7 +111,10 @@ def _dequantized(name: str, weight: Tensor) -> Tensor:
     try:
         return weight.dequantize()
     except (NotImplementedError, RuntimeError) as error:
-        raise ValueError(f"{name} is a {type(weight).__name__}, whose values only its own library can tell") from error
+        raise ValueError(
+            f"{name} is a {type(weight).__name__}, whose values only its own library can tell: "
+            "dequantize the model first"
+        ) from error
 
 
 def _used_weights(model: nn.Module) -> Iterator[tuple[str, Tensor]]:

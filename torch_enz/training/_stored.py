@@ -44,7 +44,10 @@ def _used(key: str, tensor: Tensor, beside: Mapping[str, Any]) -> tuple[str, Ten
     leaf = key.rpartition(".")[2]
     real = tensor.is_floating_point() or tensor.is_complex() or tensor.is_quantized
     if tensor.ndim > 1 and (leaf.startswith("weight_scale") if real else _PACKED.fullmatch(leaf)):
-        raise ValueError(f"{key} belongs to a quantized weight, whose values only its own library can tell")
+        raise ValueError(
+            f"{key} belongs to a quantized weight, whose values only its own library can tell: "
+            "dequantize the model first"
+        )
     if tensor.ndim < 2 or not real or leaf.endswith("_mask"):
         return None
     tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()

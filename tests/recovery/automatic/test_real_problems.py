@@ -55,7 +55,7 @@ def test_compressible_signals_are_shrunk_and_beat_the_lasso(make, engine, device
     with no_default_device():
         result = te.recover(*problem, engine=engine)
     assert result.kind == "shrunk" and result.converged and 0 < result.alpha <= 2
-    assert relative_error(result.x.cpu(), x) < 1.02 * best_lasso(A, b, x)
+    assert relative_error(result.x.cpu(), x) < best_lasso(A, b, x)
 
 
 @both_engines
@@ -63,8 +63,8 @@ def test_compressible_signals_are_shrunk_and_beat_the_lasso(make, engine, device
 def test_the_true_noise_norm_does_no_harm_and_is_met(make, engine):
     A, b, x = make()
     noise = (b - A @ x).norm()
-    blind, informed = te.recover(A, b, engine=engine), te.recover(A, b, noise, engine=engine)
-    assert relative_error(informed.x, x) < 1.1 * relative_error(blind.x, x)
+    unaided, informed = te.recover(A, b, engine=engine), te.recover(A, b, noise, engine=engine)
+    assert relative_error(informed.x, x) < 1.1 * relative_error(unaided.x, x)
     assert informed.converged and (A @ informed.x - b).norm() <= 1.0001 * noise
 
 

@@ -27,9 +27,9 @@ def test_noiseless_is_exact(engine, noise_norm, decades):
 def test_noise_norm_is_a_constraint(engine):
     A, b, _ = make_problem(k=10, batch=4)
     counts = []
-    for share in (0.02, 0.2, 1.01):
-        result = te.recover(A, b, share * b.norm(dim=1), engine=engine)
-        assert (result.residual_norm <= share * b.norm(dim=1)).all()
+    for fraction in (0.02, 0.2, 1.01):
+        result = te.recover(A, b, fraction * b.norm(dim=1), engine=engine)
+        assert (result.residual_norm <= fraction * b.norm(dim=1)).all()
         counts.append(int(result.x.count_nonzero()))
     assert counts[0] > counts[1] > counts[2] == 0
 

@@ -87,7 +87,7 @@ def test_forward_selection_takes_the_column_that_lowers_the_residual_most(dtype)
 
 
 @pytest.mark.parametrize(
-    ("z", "doubted"),
+    ("z", "ambiguous"),
     [
         (spikes(range(7, 200, 30)), False),
         (spikes(range(100, 107)), True),  # may be the top of a bump
@@ -97,10 +97,10 @@ def test_forward_selection_takes_the_column_that_lowers_the_residual_most(dtype)
     ],
 )
 @pytest.mark.parametrize("factored", [True, False])
-def test_doubts(z, doubted, factored):
+def test_ambiguity(z, ambiguous, factored):
     problem = problem_of(torch.randn(80, 200, dtype=torch.float64), torch.zeros(80).double())
     problem = problem._replace(b=problem.A(z), factored=factored)
-    assert bool(assess(problem, z, column(1e-6)).in_doubt) == doubted
+    assert bool(assess(problem, z, column(1e-6)).ambiguous) == ambiguous
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_enz as te
+from tests.helpers import slow_case
 
 
 def problem(dtype=torch.float64, batch=2):
@@ -14,7 +15,7 @@ def problem(dtype=torch.float64, batch=2):
     return A.requires_grad_(), (x @ A.detach().T + 0.01 * torch.randn(batch, 14, dtype=dtype)).requires_grad_()
 
 
-@pytest.mark.parametrize(
+each_solver = pytest.mark.parametrize(
     ("solver", "penalty", "dtype"),
     [
         (te.ReweightedShrinkage, te.L1Penalty(), torch.float64),
@@ -24,6 +25,19 @@ def problem(dtype=torch.float64, batch=2):
         (te.ReweightedLeastSquares, te.ENZPenalty(), torch.float64),
     ],
 )
+
+
+@pytest.mark.slow
+@each_solver
+def test_the_solvers_whole_jacobian(solver, penalty, dtype):
+    def solve(A, b, lam):
+        return solver(penalty, lam, tol=1e-11, differentiable=True)(A, b).x
+
+    lam = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
+    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-6, atol=1e-5, rtol=1e-3)
+
+
+@each_solver
 def test_gradcheck_of_the_solvers(solver, penalty, dtype):
     def solve(A, b, lam):
         return solver(penalty, lam, tol=1e-10, differentiable=True)(A, b).x
@@ -37,9 +51,10 @@ def test_gradcheck_of_the_solvers(solver, penalty, dtype):
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])
-def test_gradcheck_of_recover(options):
+@pytest.mark.parametrize("fast", [True, slow_case(False)])
+def test_gradcheck_of_recover(options, fast):
     assert gradcheck(
-        lambda A, b: te.recover(A, b.T, kind="sparse", differentiable=True, **options).x, problem(), fast_mode=True
+        lambda A, b: te.recover(A, b.T, kind="sparse", differentiable=True, **options).x, problem(), fast_mode=fast
     )
 
 

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import HostReads, gradient, relative_error
+from tests.helpers import HostSyncs, gradient, relative_error
 from torch_enz.analysis import make_problem
 from torch_enz.operators._base import Diagonal
 from torch_enz.operators._matrices import Dense
@@ -143,9 +143,9 @@ def test_algorithm_1_synchronises_for_a_batch_about_as_often_as_for_one_problem(
     A, b, _ = make_problem(k=16, batch=100, seed=3)
     counts = []
     for problem in ((A[0], b[0]), (A, b)):
-        with HostReads() as reads:
+        with HostSyncs() as syncs:
             te.ENZRecovery()(*problem)
-        counts.append(reads.count)
+        counts.append(syncs.count)
     assert counts[1] <= 2 * counts[0]
 
 

@@ -55,7 +55,7 @@ def test_rows_that_are_seldom_reached_keep_their_largest_values(sparse):
 
 
 @pytest.mark.parametrize("tasks", [2, 5])
-def test_tasks_taken_in_turn_keep_like_shares(tasks):
+def test_tasks_taken_in_turn_keep_like_fractions(tasks):
     heads = nn.ModuleList(nn.Linear(8, 8) for _ in range(tasks))
     train(heads, te.Sparsifier(heads, 0.5, 200), lambda step: fit(heads[step % tasks])(step), 200)
     assert min(head.weight.count_nonzero() for head in heads) >= 12
@@ -149,8 +149,8 @@ def test_a_sparse_model_goes_on_from_where_it_is():
     with pytest.warns(UserWarning, match="80.0% zeros, more than asked"):
         te.Sparsifier(run.model, 0.5, 9)
     run.sparsifier = te.Sparsifier(run.model, 0.9, 60)
-    shares = [run.train(1).sparsifier.current_sparsity() for _ in range(60)]
-    assert min(shares) > 0.799 and shares[-1] == pytest.approx(0.9, abs=1e-3)
+    fractions = [run.train(1).sparsifier.current_sparsity() for _ in range(60)]
+    assert min(fractions) > 0.799 and fractions[-1] == pytest.approx(0.9, abs=1e-3)
 
 
 def test_a_layer_that_starts_at_zero_still_trains():

@@ -17,7 +17,7 @@ def make(request):
 
 
 @pytest.mark.parametrize(("sparsity", "steps"), [(0.9, 30), (0.99, 1), (0.5, 3), (0, 5)])
-def test_ends_plain_at_the_exact_share(make, sparsity, steps, device):
+def test_ends_plain_at_the_exact_fraction(make, sparsity, steps, device):
     run = Run(make, sparsity, steps, device)
     with no_default_device():
         run.train(steps)
@@ -47,7 +47,7 @@ def test_tied_and_frozen_weights():
     assert torch.equal(model.frozen.weight, Run(transformer).model.frozen.weight)
 
 
-def test_equal_weights_still_give_the_exact_share():
+def test_equal_weights_still_give_the_exact_fraction():
     model = nn.Linear(10, 10)
     nn.init.ones_(model.weight)
     te.Sparsifier(model, 0.37, 1).step()
@@ -57,8 +57,8 @@ def test_equal_weights_still_give_the_exact_share():
 def test_penalty_pulls_towards_zero_until_the_ramp_ends(make):
     run = Run(make).train(10)
     weight = weights(run.model)[0]
-    pull = torch.autograd.grad(run.sparsifier.penalty(), weight)[0] * weight
-    assert pull.min() >= 0 < pull.max()
+    gradient = torch.autograd.grad(run.sparsifier.penalty(), weight)[0] * weight
+    assert gradient.min() >= 0 < gradient.max()
     assert run.train(18).sparsifier.penalty() == 0
 
 
@@ -225,7 +225,7 @@ def test_a_deep_copy_runs_on_its_own(make):
 @pytest.mark.parametrize(
     ("options", "word"),
     [
-        ({"sparsity": 99}, "share"),
+        ({"sparsity": 99}, "fraction"),
         ({"steps": 0}, "steps"),
         ({"pattern": "2:4"}, "0.5"),
         ({"pattern": "rows"}, "pattern"),

@@ -4,7 +4,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import HostReads, no_default_device
+from tests.helpers import HostSyncs, no_default_device
 from tests.training.models import convolutional, flat, transformer, weights
 
 
@@ -13,13 +13,13 @@ from tests.training.models import convolutional, flat, transformer, weights
 def test_equals_the_penalty_of_the_concatenation(make, penalty, device):
     model = make()[0].to(device)
     term, chosen = te.ModelPenalty(model, penalty), weights(model)
-    with no_default_device(), HostReads() as reads:
+    with no_default_device(), HostSyncs() as syncs:
         value = term()
     expected = term.penalty(flat(chosen))
     assert_close(value, expected)
     assert_close(torch.autograd.grad(value, chosen), torch.autograd.grad(expected, chosen), atol=1e-4, rtol=1e-4)
     assert_close(te.ModelPenalty(model, penalty, per_layer=True)(), sum(map(term.penalty, chosen)))
-    assert reads.count == 0
+    assert syncs.count == 0
 
 
 def test_owns_nothing():

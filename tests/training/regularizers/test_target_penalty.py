@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import HostReads, no_default_device
+from tests.helpers import HostSyncs, no_default_device
 
 pytestmark = pytest.mark.filterwarnings("error:TargetPenalty ended")
 
@@ -156,11 +156,11 @@ def test_resumes_exactly(stop):
 def test_reads_nothing_from_the_device(device):
     run = Run().to(device)
     rows = run.rows.to(device)
-    with no_default_device(), HostReads() as reads:
+    with no_default_device(), HostSyncs() as syncs:
         for _ in range(5):
             run(rows).backward()
             run.target.step()
-    assert reads.count == 0
+    assert syncs.count == 0
 
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="older torch may break the graph at a hook")

@@ -25,7 +25,9 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
     file.seek(header.end())
     content, size = file.read(), height * width * colours * dtype.itemsize
     if len(content) < size or content[size:].strip():
-        raise ValueError("the file is truncated" if len(content) < size else "it has several frames")
+        raise ValueError(
+            "the file is truncated" if len(content) < size else "it has several frames: convert it to TIFF"
+        )
     pixels = np.frombuffer(content[:size], dtype.newbyteorder(">")).reshape(1, height, width, colours)
     return Picture(np.rint(pixels.clip(0, white) * ((256**dtype.itemsize - 1) / white)).astype(dtype), colours)
 

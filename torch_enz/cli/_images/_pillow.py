@@ -47,7 +47,7 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
         image = Image.open(file, formats=[name for name in dict.fromkeys(suffixes().values()) if name in Image.OPEN])
         check_size(image.width * image.height, max_pixels)
         if getattr(image, "n_frames", 1) > 1 or len(image.info.get("sizes", ())) > 1:
-            raise ValueError("it has several frames, and all but the first would be lost")
+            raise ValueError("it has several frames, and all but the first would be lost: convert it to TIFF")
         if not image.mode.startswith(("I", "F")) and _is_deep(image, file):
             raise ValueError(f"only 8 bits of this {image.format}'s depth can be read: convert it to TIFF")
         pixels = np.array(image.convert(_plain_mode(image)))

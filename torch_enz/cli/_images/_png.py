@@ -32,7 +32,7 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
     chunks = list(_chunks(content))
     by_kind = dict(chunks)
     if b"acTL" in by_kind:
-        raise ValueError("it is animated, and all frames but the first would be lost")
+        raise ValueError("it is animated, and all frames but the first would be lost: convert it to TIFF")
     pixels = require("imagecodecs", "images").png_decode(content).reshape(1, height, width, -1)
     profile = zlib.decompress(by_kind[b"iCCP"].split(b"\0", 1)[1][1:]) if b"iCCP" in by_kind else None
     exif = _EXIF_PREFIX + by_kind[b"eXIf"].removeprefix(_EXIF_PREFIX) if b"eXIf" in by_kind else None

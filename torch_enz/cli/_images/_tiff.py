@@ -90,9 +90,9 @@ def stored_picture(page: Any, frames: int) -> Picture:
     """The values as they are stored, with the indices of a palette as grey."""
     kind = colour_model(page)
     if kind not in _COLOURS or (kind == "YCBCR" and codec(page) != "JPEG"):
-        raise ValueError(f"its colour model, {kind}, is not supported")
+        raise ValueError(f"its colour model, {kind}, is not supported: convert it to RGB or grey")
     if page.dtype is None or page.dtype.kind not in "buif":
-        raise ValueError(f"{page.dtype} pixels are not supported")
+        raise ValueError(f"{page.dtype} pixels are not supported: convert them to real numbers")
     tag = page.tags.valueof
     nodata = None if tag(_NODATA) is None else float(tag(_NODATA).replace(",", "."))
     planes = _decoded(page, frames, nodata)
@@ -162,7 +162,7 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
         pictures = [_shown(page, stored_picture(page, frames)) for page, frames in pages]
         located = any(code in pages[0][0].tags for code in _GEOREFERENCING)
     if len({(picture.pixels.shape[1:], picture.pixels.dtype) for picture in pictures}) > 1:
-        raise ValueError("its pages differ in size or depth, which only a .tif holds")
+        raise ValueError("its pages differ in size or depth, which only a TIFF holds: write a .tif")
     only_here = ["georeferencing"] * located + ["a no-data value"] * (pictures[0].nodata is not None)
     return replace(pictures[0], pixels=np.concatenate([p.pixels for p in pictures]), native={NAME: only_here})
 

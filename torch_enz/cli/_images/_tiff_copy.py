@@ -59,7 +59,9 @@ class TiffCopy:
                 raise
             except Exception as error:  # each codec refuses in its own way
                 cause = first_line(error)
-        raise ValueError(f"it cannot be written back as a TIFF, so nothing was written ({cause})")
+        raise ValueError(
+            f"it cannot be written back as a TIFF, so nothing was written ({cause}): save it uncompressed first"
+        )
 
     def _written(self, changed: dict[int, np.ndarray], plain: bool) -> bytes:
         writer, meant = PageWriter(self._content, plain), []

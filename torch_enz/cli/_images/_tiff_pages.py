@@ -52,7 +52,7 @@ class PageWriter:
             if codec(new) == "JPEG":
                 picture = replace(picture, pixels=stored_picture(new, 1).pixels)
         if len(segments) != len(page.dataoffsets):
-            raise ValueError(f"its {codec(page)} strips cannot be written as they were cut")
+            raise ValueError(f"its {codec(page)} strips cannot be written again in the same layout")
 
         long, (offsets, counts) = _LONG8 if page.parent.is_bigtiff else _LONG, _TILES if page.is_tiled else _STRIPS
         places = [self._place(*parts) for parts in zip(segments, page.dataoffsets, page.databytecounts)]

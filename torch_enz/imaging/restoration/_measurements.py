@@ -86,7 +86,9 @@ def read_measurements(
     rows = as_rows(values)
     batch = tuple(rows.shape[1:-1])
     if operator._batch not in (None, math.prod(batch)):
-        raise ValueError(f"A holds {operator._batch} maps, and y has shape {tuple(values.shape)}")
+        raise ValueError(
+            f"A holds {operator._batch} maps, so y must have a batch of that length, got shape {tuple(values.shape)}"
+        )
     rows = rows.reshape(len(rows), -1, rows.shape[-1])
     kept = None if kept is None else as_rows(kept).reshape(rows.shape)
     last = len(size) == 3 and (
@@ -100,13 +102,13 @@ def _from_physics(
     A: Any, y: Any, shape: Sequence[int] | None, channel_axis: int | None, real: bool
 ) -> tuple[Measurements, tuple[int, ...]]:
     if channel_axis not in (None, 1, -3):
-        raise ValueError(f"a deepinv physics has its channels on axis 1, got channel_axis={channel_axis}")
+        raise ValueError(f"a deepinv physics has its channels on axis 1, got channel_axis={channel_axis}: leave it out")
     operator, rows = read_physics(A, y)
     size, batch = tuple(operator.x_shape[1:]), (len(rows),)
     if len(size) != 3:
         raise ValueError(f"the physics must act on images (B, C, H, W), got {tuple(operator.x_shape)}")
     if shape is not None and tuple(shape) != size[-len(shape) :] and tuple(shape) != (*batch, *size):
-        raise ValueError(f"shape is {tuple(shape)}, but the physics acts on images of {size}")
+        raise ValueError(f"shape is {tuple(shape)}, but the physics acts on images of {size}: leave shape out")
     return _checked(operator, rows[None], None, size, False, real), batch
 
 
@@ -128,7 +130,7 @@ def _image_size(operator: Operator, shape: Sequence[int] | None) -> tuple[int, .
     pixel_axes(size)
     if math.prod(size) != operator.shape[1] or (len(operator._size) > 1 and size != operator._size):
         takes = f"images of {operator._size}" if len(operator._size) > 1 else f"{operator.shape[1]} values"
-        raise ValueError(f"shape is {size}, but A takes {takes}")
+        raise ValueError(f"shape is {size}, but A takes {takes}: change shape to match")
     return size
 
 

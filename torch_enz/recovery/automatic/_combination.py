@@ -1,4 +1,4 @@
-"""The one rule for `recover`'s answer where the sparse fit is in doubt: a weighted geometric median.
+"""The one rule for `recover`'s answer where the sparse fit is ambiguous: a weighted geometric median.
 
     x = argmin Σ wₖ·√(‖x − xₖ‖² + vₖ/4),    wₖ = (the prediction error of xₖ)^(−8)
 
@@ -38,7 +38,7 @@ def combine(
     z, variances, noises, predicted = (torch.stack(parts) for parts in zip(sparse, shrunk, convex))
     finite = (problem.squared_norm(z) + variances + noises + predicted).isfinite()
     z, variances, noises = (part.where(finite, 0) for part in (z, variances, noises))
-    # Of a clear fit only the pattern was in doubt, and the elastic net knows nothing of patterns.
+    # Of a clear fit only the pattern was ambiguous, and the elastic net knows nothing of patterns.
     predicted[2] *= torch.where(fit.clear & admissible, 1, _CONVEX_DISCOUNT)
     scores = -_SHARPNESS * floored(predicted).log()
     scores[0] -= _SURENESS * floored(sparse.relative_error(problem)).log() * credible

@@ -46,7 +46,7 @@ def plan(search: Search, structure: Structure, engine: str, A: Operator, batch: 
         return either(SparseCoding(search).run, dense=True)
     if engine == "dense" or cheap(*A.shape, batch):
         return either(search.run, dense=True)
-    return Plan(partial(_dense_on_doubt, search), dense=False)
+    return Plan(partial(_dense_if_ambiguous, search), dense=False)
 
 
 def cheap(m: int, n: int, batch: int) -> bool:
@@ -67,9 +67,9 @@ def _dense(solve: Engine, problem: Problem, bound: Tensor) -> Solution:
         return solve(problem, bound.to(wide))
 
 
-def _dense_on_doubt(search: Search, problem: Problem, bound: Tensor) -> Solution:
-    (m, n), (found, doubted) = problem.A.shape, search.sparse(problem, bound)
-    for rows in chunks(doubted.nonzero()[:, 0], m * n):
+def _dense_if_ambiguous(search: Search, problem: Problem, bound: Tensor) -> Solution:
+    (m, n), (found, ambiguous) = problem.A.shape, search.sparse(problem, bound)
+    for rows in chunks(ambiguous.nonzero()[:, 0], m * n):
         part = problem.select(rows)
         matrix, factors = with_unit_columns(part.A, part.b, dense=True)  # an operator's norms were estimates
         again = _dense(search.run, part._replace(A=matrix, unit=part.unit * factors), bound[rows])

@@ -1,4 +1,4 @@
-"""`recover` on one chunk of the batch, in either engine: a sparse fit, then two more estimates if it is in doubt."""
+"""`recover` on one chunk of the batch, in either engine: a sparse fit, then two more estimates if it is ambiguous."""
 
 from typing import NamedTuple
 
@@ -47,8 +47,8 @@ class Search(NamedTuple):
     only_sparse: bool = False
 
     def run(self, problem: Problem, bound: Tensor) -> Solution:
-        found, doubted = self.sparse(problem, bound)
-        if len(rows := doubted.nonzero()[:, 0]):
+        found, ambiguous = self.sparse(problem, bound)
+        if len(rows := ambiguous.nonzero()[:, 0]):
             found.put(rows, self._settle(problem.select(rows), bound[rows], found.select(rows)))
         return found
 
@@ -59,10 +59,10 @@ class Search(NamedTuple):
         return found._replace(lam=self._noise(problem, bound, found.z))
 
     def sparse(self, problem: Problem, bound: Tensor) -> tuple[Solution, Tensor]:
-        """That fit as an answer, and whether it is in doubt."""
+        """That fit as an answer, and whether it is ambiguous."""
         found = self.fit(problem, bound)
-        answer, doubted = self.judged(problem, bound, found.z, found.iterations)
-        return answer, doubted | (found.status != Status.CONVERGED)
+        answer, ambiguous = self.judged(problem, bound, found.z, found.iterations)
+        return answer, ambiguous | (found.status != Status.CONVERGED)
 
     def first_fit(self, problem: Problem, bound: Tensor) -> Solution:
         """That fit as an answer, where the order of the columns means nothing. It is trusted only if it is clear."""
@@ -72,11 +72,11 @@ class Search(NamedTuple):
         return answer._replace(status=answer.status.masked_fill(~fit.clear, Status.UNCERTAIN))
 
     def judged(self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor) -> tuple[Solution, Tensor]:
-        """A sparse fit z as an answer, and whether it is in doubt."""
-        estimate, *_, doubted = assess(problem, z, self._noise(problem, bound, z))
+        """A sparse fit z as an answer, and whether it is ambiguous."""
+        estimate, *_, ambiguous = assess(problem, z, self._noise(problem, bound, z))
         exact = DescriptionLength(problem, self.bounded).exact(problem.squared_residual(z), bound)
-        doubted = (doubted & ~exact) | ~self._admissible(problem, bound, z)
-        return self.answer(problem, bound, estimate, iterations), doubted
+        ambiguous = (ambiguous & ~exact) | ~self._admissible(problem, bound, z)
+        return self.answer(problem, bound, estimate, iterations), ambiguous
 
     def _settle(self, problem: Problem, bound: Tensor, found: Solution) -> Solution:
         convex = elastic_net(problem, self.nonnegative)

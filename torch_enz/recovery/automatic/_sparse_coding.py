@@ -4,7 +4,7 @@ On signals that are compressible and noisy, such as patches of images, the searc
 forward selection and finds nothing better. On exactly sparse ones with many nonzeros it finds what forward selection
 misses. The fits themselves do not tell the two cases apart, so the search is tried on a few at a time.
 
-Where it is given up, the signals are taken to be compressible. What a doubtful fit leaves is then partly signal, and
+Where it is given up, the signals are taken to be compressible. What an ambiguous fit leaves is then partly signal, and
 its entries need to prove less than those of an exactly sparse x.
 """
 
@@ -19,7 +19,7 @@ from .sparse._description_length import DescriptionLength
 from .sparse._greedy import forward_selection
 from .sparse._nested_fits import fit_in_order
 
-TRIALS = 16  # the search goes on while it removes the doubt from at least one fit in so many
+TRIALS = 16  # the search goes on while it settles at least one fit in so many
 _LENIENT_COST = -1.0  # of an entry in the description length: the least at which pure noise gets few entries
 
 
@@ -33,11 +33,11 @@ class SparseCoding:
         search, criterion = self.search, DescriptionLength(problem, self.search.bounded)
         order = forward_selection(problem, min(criterion.most, problem.A.shape[0]), search.nonnegative)
         z = fit_in_order(problem, order, criterion, bound, search.nonnegative)[0]
-        found, doubted = search.judged(problem, bound, z, torch.full_like(order[:, :1], order.shape[1]))
+        found, ambiguous = search.judged(problem, bound, z, torch.full_like(order[:, :1], order.shape[1]))
         obliged = found.status == Status.INFEASIBLE
         if len(rows := obliged.nonzero()[:, 0]):
             self._search(problem, bound, found, rows)
-        waiting = (doubted & ~obliged).nonzero()[:, 0]
+        waiting = (ambiguous & ~obliged).nonzero()[:, 0]
         while self.trials_left and len(waiting):
             rows, waiting = waiting[: self.trials_left], waiting[self.trials_left :]
             self.trials_left += TRIALS * int(self._search(problem, bound, found, rows).sum()) - len(rows)
@@ -48,10 +48,10 @@ class SparseCoding:
         return found
 
     def _search(self, problem: Problem, bound: Tensor, found: Solution, rows: Tensor) -> Tensor:
-        """Improve some of the fits in ``found``, and say which of them are now beyond doubt."""
+        """Improve some of the fits in ``found``, and say which of them are now unambiguous."""
         search, part, bound = self.search, problem.select(rows), bound[rows]
         again = dense_search(part, bound, search.bounded, search.nonnegative)
         z = improved(part, again.z, found.z[rows], DescriptionLength(part, search.bounded), bound, search.nonnegative)
-        answer, doubted = search.judged(part, bound, z, found.iterations[rows] + again.iterations)
+        answer, ambiguous = search.judged(part, bound, z, found.iterations[rows] + again.iterations)
         found.put(rows, answer)
-        return ~doubted
+        return ~ambiguous

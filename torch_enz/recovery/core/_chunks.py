@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ..._progress import note_progress
 from ...measures._magnitudes import norm
 from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense
@@ -31,7 +32,7 @@ def solve_in_chunks(
     With ``dense``, A is formed as a matrix. A solver that keeps many vectors for each problem says so by ``depth``,
     and one that gains from larger chunks by their ``factor``. With ``together``, the batch is one chunk.
     """
-    found = Solution.zeros(inputs.b, inputs.A.shape[1], Status.ZERO)
+    found, solved = Solution.zeros(inputs.b, inputs.A.shape[1], Status.ZERO), 0
     for A, b, places, masked in _with_the_same_rows(inputs, together):
         (m, n), sizes, scaled = A.shape, norm(b), None
         own_matrices = A._batch and (dense or isinstance(A, Dense))
@@ -45,6 +46,7 @@ def solve_in_chunks(
             part = solve(problem if masked is None else problem._replace(masked=masked[rows]), places[rows])
             found.put(places[rows], part.rescaled(problem.unit, size))
             found = found._replace(history=found.history + part.history)
+            note_progress(solved=(solved := solved + len(rows)))
     return found
 
 

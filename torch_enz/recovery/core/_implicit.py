@@ -84,7 +84,10 @@ def _solve(apply: Callable[[Tensor], Tensor], right: Tensor, steps: int) -> Tens
     rounding = (10 * torch.finfo(right.dtype).eps) ** 2
     v = conjugate_gradients(apply, torch.zeros_like(right), right / unit, steps, _PERIOD, reduction=rounding)[0]
     if not (norm(apply(v) - right / unit) <= _USABLE).all():
-        message = "the gradient is not to be trusted: the columns on the support of x are nearly dependent"
+        message = (
+            "the gradient is not to be trusted: the columns on the support of x are nearly dependent. "
+            "Remove duplicate columns from A, or raise lam for a smaller support"
+        )
         warnings.warn(message, RecoveryWarning, stacklevel=2)
     return v * unit
 

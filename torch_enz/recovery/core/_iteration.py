@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..._progress import note_progress
 from ._problem import Problem
 from ._result import Solution, Status
 
@@ -53,6 +54,7 @@ def iterate(method: Method[State], problem: Problem, state: State, max_iter: int
         for iteration in range(start, stop):
             state = method._step(problem, state, iteration)
         state, seen = method._review(problem, state)
+        note_progress(steps=stop - start)
         if start == 0:
             z, lam, merit = (
                 torch.zeros_like(seen.z),

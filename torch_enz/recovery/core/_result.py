@@ -21,17 +21,17 @@ class Status(IntEnum):
 REASONS = {
     Status.CONVERGED: "converged",
     Status.ZERO: "b is zero or within noise_norm, so x is zero",
-    Status.BUDGET: "the iteration budget max_iter ran out; x is the best iterate",
+    Status.BUDGET: "the iteration budget max_iter ran out, and x is the best iterate: raise max_iter or tol",
     Status.UNCERTAIN: (
         "the expected error is {error:.0%} of the norm of x, so the fit is not to be trusted: try more measurements, "
-        "fewer alike columns, a basis in which x is sparser, such as wavelets, or nonnegative=True or outliers=True "
-        "where they hold; for an image, use restore"
+        "fewer nearly equal columns, a basis in which x is sparser, such as wavelets, or nonnegative=True or "
+        "outliers=True where they hold; for an image, use restore"
     ),
     Status.INFEASIBLE: (
         "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm or leave it out"
     ),
     Status.STOPPED: "stopped by the callback",
-    Status.NOT_FINITE: "the iteration gave NaN or inf; x is the best finite iterate",
+    Status.NOT_FINITE: "the iteration gave NaN or inf, and x is the best finite iterate: check what A returns",
 }
 
 
@@ -54,14 +54,16 @@ class RecoveryResult:
     """The answer to one problem, or to B of them, in the caller's units.
 
     Attributes:
-        x: (n,) or (B, n); (n, B) for a b of shape (m, B).
+        x: The answer, of shape (n,) or (B, n); (n, B) for a b of shape (m, B).
         converged: Boolean, () or (B,). False also when the answer is not to be trusted.
         reason: Why the solver stopped: a string, or a list of B.
-        iterations: () or (B,).
+        iterations: The number of steps taken, () or (B,).
         lam: The λ of ½‖Ax − b‖² + λ·penalty that was given or chosen, () or (B,). From :func:`recover`, it is the
             square of ``noise_std``.
         residual_norm: ‖Ax − b‖₂ without masked entries and outliers, () or (B,).
-        history: For :class:`ENZRecovery`, a record of each outer step of each problem.
+        history: For :class:`ENZRecovery`, a record of each outer step of each problem, with the fields ``problem``,
+            ``iteration``, ``objective``, ``residual_norm``, ``enz``, ``change``, ``scale``, ``eps`` and
+            ``inner_iterations``.
         kind: From :func:`recover`, ``"sparse"`` or ``"shrunk"``: a string, or a list of B.
         alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,). With
             ``groups`` or ``joint`` a shrunk x has 2, since the entries of a group are Gaussian.
@@ -69,6 +71,11 @@ class RecoveryResult:
         noise_std: From :func:`recover`, the estimated standard deviation of the noise in an entry of b, () or (B,).
         expected_error: From :func:`recover`, an estimate of ‖x − the true x‖₂ / ‖the true x‖₂ between 0 and 1, () or
             (B,). From 1/3 on, ``converged`` is false. With ``joint``, all the problems get the error of x as a whole.
+
+    Example:
+        >>> result = te.recover(torch.eye(4), torch.tensor([3.0, 0.0, 0.0, 0.0]))
+        >>> result.x, result.reason
+        (tensor([3., 0., 0., 0.]), 'converged')
     """
 
     x: Tensor

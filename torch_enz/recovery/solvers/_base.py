@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._checks import check_count, check_number
 from ..._numerics import plain_arithmetic
+from ..._progress import Progress
 from ..core._chunks import solve_in_chunks
 from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import check_levels, read_inputs
@@ -23,18 +24,37 @@ class Solver(ABC):
     _dense = False
     _chunk_factor = 1
     differentiable = False
+    progress: bool | None = None
 
-    def __init__(self, lam: Any, max_iter: int, tol: float, nonnegative: bool = False, x0: Any = None) -> None:
+    def __init__(
+        self, lam: Any, max_iter: int, tol: float, nonnegative: bool, progress: bool | None, x0: Any = None
+    ) -> None:
         if lam is not None:
             check_levels("lam", lam)
         self.lam = lam
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = check_number("tol", tol)
         self.nonnegative = nonnegative
+        self.progress = progress
         self._x0 = x0
 
     def __call__(self, A: Any, b: Any, x0: Any = None) -> RecoveryResult:
-        """Solve from ``x0`` if given. ``A`` and ``b`` are as in :func:`recover`."""
+        """Solve one problem, or a batch of them.
+
+        Args:
+            A: A matrix of shape (m, n) or (B, m, n), or any operator that :func:`recover` takes.
+            b: The measurements, of shape (m,), (B, m) or (m, B). Masked entries are left out.
+            x0: Where to start, in the shape of the answer. By default the solver chooses.
+
+        Returns:
+            A :class:`RecoveryResult`.
+
+        Raises:
+            ValueError: If the shapes do not match, or A or b is not finite.
+
+        Warns:
+            RecoveryWarning: If some problem did not converge.
+        """
         with plain_arithmetic():
             inputs = read_inputs(A, b, real=self.nonnegative)
             x0 = self._x0 if x0 is None else x0
@@ -49,7 +69,8 @@ class Solver(ABC):
                 solution = self._solve(problem, scaled_lam, z.clamp_min(0) if self.nonnegative else z, rows)
                 return solution._replace(lam=scaled_lam)
 
-            found = solve_in_chunks(inputs, solve, dense=self._dense, factor=self._chunk_factor)
+            with Progress(self.progress, type(self).__name__, "problems", len(inputs.b)):
+                found = solve_in_chunks(inputs, solve, dense=self._dense, factor=self._chunk_factor)
             result = report(inputs, found)
         if lam is not None:
             result = replace(result, lam=lam.reshape(result.lam.shape).clone())
@@ -59,9 +80,21 @@ class Solver(ABC):
         return result
 
     def path(self, A: Any, b: Any, lams: Iterable[Any]) -> list[RecoveryResult]:
-        """One result for each λ in turn, each started from the last. Give the largest λ first."""
+        """Solve for each λ in turn, starting each time from the last answer.
+
+        Args:
+            A: A matrix of shape (m, n) or (B, m, n), or any operator that :func:`recover` takes.
+            b: The measurements, of shape (m,), (B, m) or (m, B). Masked entries are left out.
+            lams: The values of λ, the largest first.
+
+        Returns:
+            A list with one :class:`RecoveryResult` for each λ.
+
+        Raises:
+            TypeError: If the solver has no λ.
+        """
         if not self._takes_lam:
-            raise TypeError(f"{type(self).__name__} has no lam, and so no path")
+            raise TypeError(f"{type(self).__name__} has no lam, and so no path: call it once for each k instead")
         solver, results = copy.copy(self), list[RecoveryResult]()
         for solver.lam in lams:
             results.append(solver(A, b, results[-1].x if results else None))

@@ -13,11 +13,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..._checks import check_count, check_number
 from ..._inverse._conjugate_gradients import conjugate_gradients
 from ..._numerics import widest, without_autograd_records
+from ..._progress import note_progress
 from ...measures._counts import enz
 from ...measures._magnitudes import energy, floored
 from ...operators._matrices import Dense
@@ -47,23 +47,27 @@ class ENZRecovery(Solver):
     :func:`recover` is more accurate, and needs no λ.
 
     Args:
-        lam: λ in the caller's units, a number or one for each problem. The default, 0.005·‖b‖²/√m, suits
-            noise of a few percent.
-        gamma: γ, in (0, 1).
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem. The default,
+            0.005·‖b‖²/√m, suits noise of a few percent.
+        gamma: The factor γ by which ε shrinks in each outer step, in (0, 1).
         eps: The first ε, in units where ‖b‖ and the columns have norm 1.
-        alpha: The Rényi order; at most 1 unless ``normalized``.
-        normalized: Penalise the normalized entropy in bits, as section 5 first states the problem, once ε is small.
-        normalize_columns: Measure each xᵢ times the norm of its column. ``False`` is the printed algorithm.
-        tol, inner_tol: τ_out on the relative change of x, and τ_in on the largest entry of the preconditioned
-            gradient of the objective / λ.
-        max_iter, inner_max_iter: The budgets of outer steps, and of L-BFGS iterations in each. The second is by
-            default 8 for a matrix, and 80 for a large operator, which has only a diagonal preconditioner.
-        x0: The start; it may also be given to the call.
-        callback: Gets each :class:`OuterStep` and the current x. Returning ``True`` stops that problem.
-        progress: Show a progress bar.
+        alpha: The Rényi order, which is at most 1 unless ``normalized`` is set.
+        normalized: Whether to penalise the normalized entropy in bits once ε is small, as the paper's section 5 first
+            states the problem.
+        normalize_columns: Whether to measure each xᵢ times the norm of its column. ``False`` is the printed algorithm.
+        tol: The relative change of x at which the outer loop stops; the paper's τ_out.
+        inner_tol: The largest entry of the preconditioned gradient of the objective / λ at which L-BFGS stops; the
+            paper's τ_in.
+        max_iter: The most outer steps.
+        inner_max_iter: The most L-BFGS iterations in each outer step. The default is 8 for a matrix, and 80 for a large
+            operator, which has only a diagonal preconditioner.
+        x0: Where to start. It may also be given to the call.
+        callback: A function of each outer step's record, as in :class:`RecoveryResult`'s ``history``, and the current
+            x. Returning ``True`` stops that problem.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
-    Returns:
-        A call ``solver(A, b, x0=None)`` returns a :class:`RecoveryResult`, whose ``history`` holds each outer step.
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> A, b, x = te.analysis.make_problem(k=5, noise=0.01, seed=0)
@@ -89,9 +93,9 @@ class ENZRecovery(Solver):
         inner_max_iter: int | None = None,
         x0: Any = None,
         callback: Callable[[OuterStep, Tensor], bool | None] | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> None:
-        super().__init__(lam, max_iter, tol, x0=x0)
+        super().__init__(lam, max_iter, tol, False, progress, x0)
         self.gamma = check_number("gamma", gamma)
         if not 0 < self.gamma < 1:
             raise ValueError(f"gamma must be in (0, 1), got {self.gamma:g}")
@@ -104,7 +108,6 @@ class ENZRecovery(Solver):
         self.inner_tol = check_number("inner_tol", inner_tol)
         self.inner_max_iter = None if inner_max_iter is None else check_count("inner_max_iter", inner_max_iter)
         self.callback = callback
-        self.progress = progress
 
     def _default_lam(self, problem: Problem) -> Tensor:
         return torch.full_like(problem.size, _LAM / math.sqrt(problem.rows))
@@ -117,8 +120,8 @@ class ENZRecovery(Solver):
         z, lam = self._start(problem, z.to(problem.b.dtype)), lam.to(problem.size.dtype)
         names, history, last = rows.tolist(), list[OuterStep](), z
         places, epsilons = list(range(len(z))), [self.eps] * len(z)
-        iterations = range(1, self.max_iter + 1)
-        for iteration in tqdm(iterations, "ENZRecovery", unit=" outer steps", disable=not self.progress):
+        for iteration in range(1, self.max_iter + 1):
+            note_progress(steps=1)
             with without_autograd_records(problem.factored):
                 objective, scales = self._objective(problem, lam, z, lam.new_tensor(epsilons)[:, None], tol)
                 new, figures, inner = self._outer_step(objective, z, last, scales)

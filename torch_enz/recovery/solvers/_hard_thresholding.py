@@ -29,7 +29,17 @@ class IHT(Solver):
     """Minimises ‖Ax − b‖ over x with at most ``k`` nonzeros, by gradient steps that keep the k largest.
 
     The step is normalized: exact along the gradient on the current support, and halved while it would raise
-    the residual. Other arguments are as in :class:`ReweightedShrinkage`; ``tol`` bounds the last change.
+    the residual.
+
+    Args:
+        k: The most nonzeros that x may have.
+        max_iter: The most steps to take.
+        tol: The change of x in one step at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.baselines.IHT(k=1)(torch.eye(2), torch.tensor([0.0, 2.0])).x
@@ -38,9 +48,17 @@ class IHT(Solver):
 
     _takes_lam = False
 
-    def __init__(self, k: int, *, max_iter: int = 3000, tol: float = 1e-7, nonnegative: bool = False) -> None:
+    def __init__(
+        self,
+        k: int,
+        *,
+        max_iter: int = 3000,
+        tol: float = 1e-7,
+        nonnegative: bool = False,
+        progress: bool | None = None,
+    ) -> None:
         self.k = check_count("k", k)
-        super().__init__(None, max_iter, tol, nonnegative)
+        super().__init__(None, max_iter, tol, nonnegative, progress)
 
     def _default_lam(self, problem: Problem) -> Tensor:
         return torch.zeros_like(problem.size)

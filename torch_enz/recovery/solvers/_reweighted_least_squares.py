@@ -40,8 +40,22 @@ class ReweightedLeastSquares(Solver):
     """Minimises ½‖Ax − b‖² + λ·penalty(x) by ridge regressions, one Cholesky factorisation a step.
 
     Entry i gets the weight λ·slopeᵢ / √(xᵢ² + ε), while ε falls. It forms A and works in float64, and is
-    not slowed by ill-conditioning. Arguments are as in :class:`ReweightedShrinkage`; ``tol`` bounds the last
-    change of x.
+    not slowed by ill-conditioning.
+
+    Args:
+        penalty: A :class:`Penalty`, which is applied to each problem's x. Its ``dim``, ``reduction`` and ``eps`` are
+            not used.
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem.
+        max_iter: The most steps to take.
+        tol: The change of x in one step at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        differentiable: Whether gradients pass from x to b, A and a tensor ``lam``, by the optimality condition. The
+            support of x and the penalty's own settings are held fixed; a C that is a norm of x follows x.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
+        TypeError: If ``penalty`` is not a :class:`Penalty`.
 
     Example:
         >>> te.ReweightedLeastSquares(te.L1Penalty(), lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
@@ -59,9 +73,10 @@ class ReweightedLeastSquares(Solver):
         tol: float = 1e-6,
         nonnegative: bool = False,
         differentiable: bool = False,
+        progress: bool | None = None,
     ) -> None:
         self.penalty = check_penalty(penalty)
-        super().__init__(lam, max_iter, tol, nonnegative)
+        super().__init__(lam, max_iter, tol, nonnegative, progress)
         if differentiable:
             self.differentiable = True
 

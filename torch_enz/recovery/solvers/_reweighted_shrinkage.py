@@ -36,13 +36,19 @@ class ReweightedShrinkage(Solver):
     of |x| start high and fall, which steers a nonconvex penalty past poor minima.
 
     Args:
-        penalty: Any of ours, applied to each problem's x; its ``dim``, ``reduction`` and ``eps`` are not used.
-        lam: λ ≥ 0 in the caller's units: a number, or one for each problem.
-        max_iter: The budget of steps.
-        tol: On the norm of the proximal gradient, with unit columns and ‖b‖ = 1.
-        nonnegative: Keep x real and ≥ 0.
-        differentiable: Let gradients pass from x to b, A and a tensor ``lam``, by the optimality condition. The
+        penalty: A :class:`Penalty`, which is applied to each problem's x. Its ``dim``, ``reduction`` and ``eps`` are
+            not used.
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem.
+        max_iter: The most steps to take.
+        tol: The norm of the proximal gradient at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        differentiable: Whether gradients pass from x to b, A and a tensor ``lam``, by the optimality condition. The
             support of x and the penalty's own settings are held fixed; a C that is a norm of x follows x.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
+        TypeError: If ``penalty`` is not a :class:`Penalty`.
 
     Example:
         >>> solver = te.ReweightedShrinkage(te.UnnormalizedEntropyPenalty(scale=1.0), lam=0.1)
@@ -63,9 +69,10 @@ class ReweightedShrinkage(Solver):
         tol: float = 1e-7,
         nonnegative: bool = False,
         differentiable: bool = False,
+        progress: bool | None = None,
     ) -> None:
         self.penalty = check_penalty(penalty)
-        super().__init__(lam, max_iter, tol, nonnegative)
+        super().__init__(lam, max_iter, tol, nonnegative, progress)
         if differentiable:
             self.differentiable = True
 

@@ -17,7 +17,16 @@ _LOG_SCALE = 0.1  # IRL1's C, in the largest single coefficient: entries far abo
 class FISTA(ReweightedShrinkage):
     """The Lasso, ½‖Ax − b‖² + λ‖x‖₁, by accelerated soft thresholding with restarts.
 
-    scikit-learn's ``alpha`` is λ / m. Arguments are as in :class:`ReweightedShrinkage`.
+    Args:
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem. scikit-learn's
+            ``alpha`` is λ / m.
+        max_iter: The most steps to take.
+        tol: The norm of the proximal gradient at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.baselines.FISTA(lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
@@ -27,12 +36,30 @@ class FISTA(ReweightedShrinkage):
     _continuation = False
     _steps_per_weighting = 20
 
-    def __init__(self, lam: Any, *, max_iter: int = 20_000, tol: float = 1e-7, nonnegative: bool = False) -> None:
-        super().__init__(L1Penalty(), lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative)
+    def __init__(
+        self,
+        lam: Any,
+        *,
+        max_iter: int = 20_000,
+        tol: float = 1e-7,
+        nonnegative: bool = False,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(L1Penalty(), lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative, progress=progress)
 
 
 class ISTA(FISTA):
-    """As :class:`FISTA` without momentum, so that the objective never rises.
+    """The Lasso, ½‖Ax − b‖² + λ‖x‖₁, by soft thresholding without momentum, so that the objective never rises.
+
+    Args:
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem.
+        max_iter: The most steps to take.
+        tol: The norm of the proximal gradient at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.baselines.ISTA(lam=1.0)(torch.eye(2), torch.tensor([3.0, 0.5])).x
@@ -48,8 +75,16 @@ class IRL1(FISTA):
     The factor C gives λ the Lasso's units, and makes the first round from zero the Lasso.
 
     Args:
-        scale: C. By default a tenth of the largest coefficient that fits b with a single column.
-        lam, max_iter, tol, nonnegative: As in :class:`ReweightedShrinkage`.
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem.
+        scale: The scale C, in the units of x. By default it is a tenth of the largest coefficient that fits b with a
+            single column.
+        max_iter: The most steps to take.
+        tol: The norm of the proximal gradient at which to stop, for unit columns and ‖b‖ = 1.
+        nonnegative: Whether to keep x real and ≥ 0.
+        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+    Raises:
+        ValueError: If an argument is out of range.
 
     Example:
         >>> te.baselines.IRL1(lam=1.0, scale=0.1)(torch.eye(2), torch.tensor([3.0, 0.5])).x
@@ -66,8 +101,9 @@ class IRL1(FISTA):
         max_iter: int = 20_000,
         tol: float = 1e-7,
         nonnegative: bool = False,
+        progress: bool | None = None,
     ) -> None:
-        super().__init__(lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative)
+        super().__init__(lam, max_iter=max_iter, tol=tol, nonnegative=nonnegative, progress=progress)
         self.penalty = LogSumPenalty()
         self.scale = None if scale is None else check_number("scale", scale, positive=True)
 

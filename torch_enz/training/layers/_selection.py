@@ -63,7 +63,10 @@ def select_weights(
         if wanted and chosen and (frozen or parameter.requires_grad):
             weights.append(weight)
     if not weights:
-        raise ValueError("no weights are selected: the model has none, or all are frozen or left out")
+        raise ValueError(
+            "no weights are selected: the model has none, or all are frozen or left out. "
+            "Unfreeze some, or change include and exclude"
+        )
     return weights
 
 
@@ -104,7 +107,10 @@ def same_weights(weights: Iterable[Weight], other: nn.Module) -> list[nn.Paramet
     for weight in weights:
         parameter = named.get(weight.name, by_bare_name.get(bare(weight.name)))
         if parameter is None or parameter.shape != weight.parameter.shape:
-            raise ValueError(f"the other model has no {weight.name} of shape {tuple(weight.parameter.shape)}")
+            raise ValueError(
+                f"the other model has no {weight.name} of shape {tuple(weight.parameter.shape)}: "
+                "pass a copy of the pruned model"
+            )
         found.append(parameter)
     return found
 
@@ -133,6 +139,8 @@ def _matching(model: nn.Module, selection: Selection, argument: str) -> set[int]
         else:
             raise TypeError(f"{argument} takes names and module types, got {selector!r}")
         if not matches:
-            raise ValueError(f"{argument}={selector!r} matches no parameter of the model")
+            raise ValueError(
+                f"{argument}={selector!r} matches no parameter of the model: see model.named_parameters() for the names"
+            )
         found.update(map(id, matches))
     return found

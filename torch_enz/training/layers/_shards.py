@@ -22,7 +22,9 @@ def shard_of(tensor: Any) -> Shard | None:
     if not cuts:
         return None
     if len(cuts) > 1 or not cuts[0][1].is_shard():
-        raise ValueError(f"weights must be sharded along one mesh dimension, got {tensor.placements}")
+        raise ValueError(
+            f"weights must be sharded along one mesh dimension, got {tensor.placements}: exclude those that are not"
+        )
     return Shard(tensor.device_mesh.get_group(cuts[0][0]), cuts[0][1].dim)
 
 

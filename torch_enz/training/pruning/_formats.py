@@ -15,6 +15,7 @@ from ._run import PruningRun
 
 VERSION = 2
 _FORMAT_1_LAST_CUT = 0.85
+_BUILD_ALIKE = "Build the Sparsifier with the same model and arguments as the one that saved the state"
 
 
 def stored(run: PruningRun) -> dict[str, Any]:
@@ -36,7 +37,9 @@ def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> Pr
         state = _from_format_1(state, run.states, run.pattern.retired)
     for name, setting in _settings(run).items():
         if state.get(name) != setting and not (name == "steps" and state.get("settled")):
-            raise ValueError(f"the state has {name}={state.get(name)!r}, this Sparsifier needs {setting!r}")
+            raise ValueError(
+                f"the state has {name}={state.get(name)!r}, this Sparsifier needs {setting!r}. {_BUILD_ALIKE}"
+            )
     saved, retired = state["tensors"], run.pattern.retired
     held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
     step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
@@ -72,11 +75,11 @@ def _tensors(run: PruningRun, held: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def _check_fit(tensors: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> None:
     if tensors.keys() != saved.keys():
         others = {key.partition(".")[2] for key in tensors.keys() ^ saved.keys()}
-        raise ValueError(f"the state is for other weights: {sorted(others)}")
+        raise ValueError(f"the state is for other weights: {sorted(others)}. {_BUILD_ALIKE}")
     for key, tensor in tensors.items():
         if local(saved[key]).shape != local(tensor).shape:
             shapes = [tuple(local(one).shape) for one in (saved[key], tensor)]
-            raise ValueError(f"the state has {key} of shape {shapes[0]}, this model needs {shapes[1]}")
+            raise ValueError(f"the state has {key} of shape {shapes[0]}, this model needs {shapes[1]}. {_BUILD_ALIKE}")
 
 
 def _from_format_1(

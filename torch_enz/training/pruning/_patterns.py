@@ -65,7 +65,10 @@ class Unstructured(Pattern):
         slices = sum(w.parameter.shape[w.use.normalised] for w in weights if w.use.normalised is not None)
         kept = (1 - sparsity) * sum(weight.parameter.numel() for weight in weights)
         if slices and slices + len(weights) > kept:
-            raise ValueError(f"weight_norm needs a weight in each of {slices} slices, and only {kept:.0f} would stay")
+            raise ValueError(
+                f"weight_norm needs a weight in each of {slices} slices, and only {kept:.0f} would stay: "
+                "lower sparsity, or exclude the layers with weight_norm"
+            )
 
     def protected(self, weight: Weight, score: Tensor) -> Tensor:
         """An emptied layer would cut the network, and weight_norm would divide an emptied slice by 0."""
@@ -84,7 +87,10 @@ class NOfM(Pattern):
         self.kept, self.run, known = kept, run, with_known_layout(weights)
         fitting = [weight for weight in known if _divides(run, weight)]
         if known and not fitting:
-            raise ValueError(f'pattern="{kept}:{run}" needs a layer whose inputs divide by {run}, and none is selected')
+            raise ValueError(
+                f'pattern="{kept}:{run}" needs a layer whose inputs divide by {run}, and none is selected: '
+                "change pattern, include or exclude"
+            )
         # With a norm for each input, a column that loses all its entries would be divided by 0.
         unsafe = [w.name for w in fitting if w.layout and w.use.normalised == w.layout.reduction_axis]
         warn_left_dense(unsafe, "weight_norm runs along their inputs")

@@ -33,7 +33,7 @@ class Planner:
     ) -> None:
         self.model, self.name, self.sparsity = model, name, check_number("sparsity", sparsity)
         if self.sparsity >= 1:
-            raise ValueError(f"sparsity is the share of zeros and must be in [0, 1), got {self.sparsity:g}")
+            raise ValueError(f"sparsity is the fraction of zeros and must be in [0, 1), got {self.sparsity:g}")
         self._ratio = _ratio(name)
         if self._ratio:
             exact = 1 - self._ratio[0] / self._ratio[1]
@@ -42,9 +42,9 @@ class Planner:
             self.sparsity = exact
         self._inputs, self._multiple = example_inputs, check_count("multiple_of", multiple)
         if example_inputs is not None and name != "channel":
-            raise ValueError(f'example_inputs serve pattern="channel" alone, got pattern={name!r}')
+            raise ValueError(f'example_inputs is used only with pattern="channel", got pattern={name!r}: leave it out')
         if self._multiple > 1 and name != "channel":
-            raise ValueError(f'multiple_of serves pattern="channel" alone, got pattern={name!r}')
+            raise ValueError(f'multiple_of is used only with pattern="channel", got pattern={name!r}: leave it out')
         include, exclude = as_list(include), as_list(exclude)
         self.selected = select_weights(model, include, exclude, frozen=True)
         self._with_biases = select_weights(model, include, exclude, biases=True, frozen=True)
@@ -63,7 +63,9 @@ class Planner:
             return self._coupled_channels(weights, trained)
         for weight in weights:
             if not keeps_zeros(weight.use, weight.parameter):
-                raise ValueError(f"a zero in {weight.name} is no zero in its layer's parametrized weight: exclude it")
+                raise ValueError(
+                    f"{weight.name} is parametrized, so a zero in it is no zero in the layer's weight: exclude it"
+                )
         pattern: Pattern
         if self.name == "unstructured":
             pattern = Unstructured(weights, self.sparsity)
@@ -115,6 +117,10 @@ def _separate_channels(model: nn.Module, weights: list[Weight], spare_output: bo
         if weight.layout and weight.use.normalised == weight.layout.outputs:
             raise ValueError(f'pattern="channel" would make weight_norm divide by 0 in {weight.name}: exclude it')
         if id(weight.parameter) in outputs:
-            warnings.warn(f"{weight.name} is in the model's output layer, and will lose channels", stacklevel=5)
+            warnings.warn(
+                f"{weight.name} is in the model's output layer, and will lose channels: "
+                "exclude it to keep all the outputs",
+                stacklevel=5,
+            )
     groups = layer_channels(weights, "output")
     return ByChannel(weights, groups, [multiple] * len(groups))

@@ -149,7 +149,10 @@ class PruningRun:
             local(state.pruned).copy_(mask if done == due else mask & own)
         fraction = present / sum(state.parameter.numel() for state in self.states)
         if done == due and present > due * (1 + _SAME_SPARSITY) and fraction > goal + _SAME_SPARSITY:
-            warnings.warn(f"the model has {fraction:.1%} zeros, more than asked for; all are held", stacklevel=5)
+            warnings.warn(
+                f"the model has {fraction:.1%} zeros, more than asked for; all are held. Raise sparsity to match",
+                stacklevel=5,
+            )
         return goal * done / max(due, 1), done == due
 
     def _observe(self) -> Sequence[Sample | None]:

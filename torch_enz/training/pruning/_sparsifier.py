@@ -38,11 +38,16 @@ class Sparsifier:
         pattern: ``"unstructured"``. Or ``"channel"``: that fraction of each layer's output channels, sparing the
             model's last layer unless ``include`` or ``exclude`` is given. Or ``"N:M"``, such as ``"2:4"``: N of each M
             inputs stay, at a sparsity of 1 − N/M, in the layers whose inputs divide by M.
-        include, exclude: As in :class:`ModelPenalty`.
+        include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
+            or a list of them. By default all are selected.
+        exclude: The parts to leave out, in the same form.
         example_inputs: For ``"channel"``: a tensor, a tuple or a dict that the model can be called with. Channels
             that layers share are then pruned together, and :meth:`compact` can take them out.
         multiple_of: For ``"channel"``: round the channels that each layer keeps to a multiple of this. Attention heads
             are not rounded.
+
+    Raises:
+        ValueError: If the settings contradict each other, or no selected weight can be pruned in that pattern.
 
     Example:
         >>> model = torch.nn.Linear(20, 5)
@@ -80,9 +85,11 @@ class Sparsifier:
             self._hooks.attach(self._before_optimizer, self._after_optimizer)
 
     def penalty(self) -> Tensor:
-        """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss.
+        """Give the term to add to the loss, in a run without ``optimizer``.
 
-        With ``optimizer`` it is 0, since its gradient is added before each step.
+        Returns:
+            A scalar. Under gradient accumulation, divide it as you divide the loss. With ``optimizer`` it is 0, since
+            its gradient is added before each step.
         """
         return self._run.penalty(self._hooks is None)
 
@@ -91,7 +98,7 @@ class Sparsifier:
         if self._hooks is None:
             self._advance()
 
-    def calibrate(self, batches: Iterable[Any], *, progress: bool = True) -> None:
+    def calibrate(self, batches: Iterable[Any], *, progress: bool | None = None) -> None:
         """Prune a trained model at once, without gradients. Later steps only hold the zeros.
 
         One layer after another, the weights W and the bias are refitted to minimise ‖XWᵀ − Y‖² under the pattern. X is
@@ -102,12 +109,15 @@ class Sparsifier:
             batches: Inputs like those that the model will see, each a tensor, a tuple or a dict that it can be called
                 with. Some thousands of tokens or pixels for each layer are enough. Padding that an ``attention_mask``
                 marks is left out.
-            progress: Count the layers on standard error.
+            progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
+
+        Raises:
+            ValueError: If there is no batch, the pattern is ``"channel"``, the model is sharded, or a layer gives NaN.
 
         Example:
             >>> model = torch.nn.Sequential(torch.nn.Linear(16, 32), torch.nn.ReLU(), torch.nn.Linear(32, 4))
             >>> sparsifier = te.Sparsifier(model, 0.5, steps=1, pattern="2:4")
-            >>> sparsifier.calibrate(torch.randn(4, 64, 16), progress=False)
+            >>> sparsifier.calibrate(torch.randn(4, 64, 16))
             >>> sparsifier.current_sparsity()
             0.5
         """
@@ -116,18 +126,24 @@ class Sparsifier:
         self._finish()
 
     def current_sparsity(self) -> float:
-        """The fraction of zeros in the weights being pruned. Under FSDP2 every rank must make the call.
+        """Count the zeros. Under FSDP2 every rank must make the call.
 
-        With ``optimizer``, the selected weights that it does not train count too.
+        Returns:
+            The fraction of zeros in the weights being pruned. With ``optimizer``, the selected weights that it does not
+            train count too.
         """
         untrained = [weight.parameter for weight in self._run.untrained] if self._knows_optimizer else []
         return zero_fraction([state.parameter for state in self._run.states] + untrained)
 
     def compact(self) -> nn.Module:
-        """Return a new, plain model without the pruned channels.
+        """Take the pruned channels out. It needs ``pattern="channel"`` and ``example_inputs``.
 
-        Its outputs on ``example_inputs`` are checked against the pruned model's. A ``RuntimeError`` is raised if they
-        differ, or if other weights have been loaded since pruning.
+        Returns:
+            A new, plain and smaller model. The pruned model stays as it is.
+
+        Raises:
+            RuntimeError: If the two models' outputs on ``example_inputs`` differ, or if other weights have been loaded
+                since pruning.
         """
         compactor, run = self._planner.compactor, self._run
         if compactor is None or not isinstance(run.pattern, ByChannel):
@@ -142,11 +158,20 @@ class Sparsifier:
 
     @torch.no_grad()
     def apply_to(self, other: nn.Module) -> None:
-        """Give the present zeros to ``other``, a copy of the model such as an EMA or one with LoRA merged."""
+        """Give the present zeros to another model, in place.
+
+        Args:
+            other: A copy of the model, such as an EMA or one with LoRA merged.
+
+        Raises:
+            ValueError: If it lacks one of the pruned weights, or is sharded otherwise.
+        """
         pairs = list(zip(self._run.states, same_weights(self._run.pattern.weights, other)))
         for state, parameter in pairs:
             if is_distributed(state.pruned) != is_distributed(parameter):
-                raise ValueError(f"{state.name} is sharded in one model and not in the other")
+                raise ValueError(
+                    f"{state.name} is sharded in one model and not in the other: shard both alike, or neither"
+                )
         for state, parameter in pairs:
             local(parameter).masked_fill_(local(state.pruned).to(local(parameter).device), 0)
 
@@ -157,13 +182,22 @@ class Sparsifier:
             self._hooks = None
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of all that resuming needs, which ``torch.load(weights_only=True)`` can read."""
+        """Copy all that resuming needs.
+
+        Returns:
+            A dict that ``torch.load(weights_only=True)`` can read.
+        """
         return _formats.stored(self._run)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume a run that had the same settings and weights. A ``state`` that does not fit changes nothing.
+        """Resume a run.
 
-        Once the zeros are final, ``steps`` may differ.
+        Args:
+            state: What :meth:`state_dict` returned, in this or an earlier release, for the same settings and weights.
+                Once the zeros are final, ``steps`` may differ.
+
+        Raises:
+            ValueError: If the state does not fit. Nothing is changed then.
         """
         self._run, self._finished = _formats.restored(self._run, state, any_weights=self._hooks is not None), False
         if self._planner.compactor is not None:  # a small model is rebuilt from a fresh one and this state

@@ -38,7 +38,7 @@ _FORGETTING = 0.01  # of the running means; a unit at the floor fires once in so
 
 
 class EntropyThreshold(RunningModule):
-    """z · [z > θ], with a learned θ > 0 for each unit: exact zeros, and no shrinkage of what passes.
+    """The activation z · [z > θ], with a learned θ > 0 for each unit. It gives exact zeros, and shrinks nothing.
 
     It maps (..., features) to (..., features). Give the output to a :class:`TargetPenalty`, which decides how many
     units are active. In training, θ is a learned multiple of the typical spread of z, and follows that spread. In
@@ -46,6 +46,9 @@ class EntropyThreshold(RunningModule):
 
     Args:
         features: The number of units, which is the length of the input's last axis.
+
+    Raises:
+        ValueError: If ``features`` is not positive.
 
     Example:
         >>> gate = te.EntropyThreshold(512)
@@ -96,6 +99,17 @@ class EntropyThreshold(RunningModule):
         super().__setattr__(name, value.detach() if name == "threshold" and isinstance(value, Tensor) else value)
 
     def forward(self, z: Tensor) -> Tensor:
+        """Set to zero what does not exceed its unit's threshold.
+
+        Args:
+            z: The pre-activations, a real tensor of shape (..., features).
+
+        Returns:
+            A tensor of the same shape.
+
+        Raises:
+            ValueError: If the last axis has another length.
+        """
         if z.ndim == 0 or z.shape[-1] != self.features:
             raise ValueError(f"the input must have shape (..., {self.features}), got {tuple(z.shape)}")
         if not z.is_floating_point():
@@ -105,9 +119,9 @@ class EntropyThreshold(RunningModule):
         rows = as_float(z).reshape(-1, self.features)
         self._follow(_spread(rows.detach()))
         threshold = self._threshold()
-        gap = rows.detach() - threshold.detach()
-        active = gap.sign().clamp_min_(0)
-        codes = _Jump.apply(rows, threshold, gap, active, floored(self.spread), self.rate.clone())
+        margin = rows.detach() - threshold.detach()
+        active = margin.sign().clamp_min_(0)
+        codes = _Jump.apply(rows, threshold, margin, active, floored(self.spread), self.rate.clone())
         self.rate.lerp_(active.mean(0).float().nan_to_num_(0), _FORGETTING)
         return codes.view(z.shape).to(z.dtype)
 
@@ -152,7 +166,7 @@ class _Jump(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        threshold, gap, active, spread, rate, mass = ctx.saved_tensors
+        threshold, margin, active, spread, rate, mass = ctx.saved_tensors
         passed, counts = upstream * active, active.sum(1, keepdim=True)
         mean_active = torch.where(mass > 0, mass / counts.sum(), 1)
         zeros = (active.shape[1] - counts).clamp_min(1)
@@ -162,9 +176,9 @@ class _Jump(torch.autograd.Function):
 
         # −j, in few passes: the L0 cost is taken off the zeros' gradient, and added to all at its discounted size.
         jump = active + (mean_active * (1 - discount) / floored(threshold) - 1)
-        jump.mul_(l0_cost).add_(upstream).mul_(gap.abs().div_(spread).clamp_max_(1).sub_(1)).mul_(threshold / spread)
+        jump.mul_(l0_cost).add_(upstream).mul_(margin.abs().div_(spread).clamp_max_(1).sub_(1)).mul_(threshold / spread)
         to_threshold = jump.sum(0)
-        along_z = torch.dot(jump.flatten(), gap.flatten()) + torch.dot(to_threshold, threshold.to(jump.dtype))
+        along_z = torch.dot(jump.flatten(), margin.flatten()) + torch.dot(to_threshold, threshold.to(jump.dtype))
         passed.add_(jump, alpha=-_INPUT_FRACTION)
         passed.addcmul_(active, torch.where(mass > 0, along_z / mass, 0), value=_INPUT_FRACTION)
         # A unit with no input near its threshold has no other gradient.

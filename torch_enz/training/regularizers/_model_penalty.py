@@ -24,11 +24,18 @@ class ModelPenalty(nn.Module):
 
     Args:
         model: The network, plain or wrapped.
-        penalty: By default the unnormalized entropy with C = 1.
-        per_layer: Sum the penalty of each tensor, in place of one penalty on all the weights as one vector.
-        group: ``"output"`` or ``"input"`` penalises the ℓ2 norms of those neurons or channels.
-        include, exclude: Names of modules or parameters (``*`` is a wildcard), module types, or lists of them.
-        biases, norms: Also take biases and other vectors, or the parameters of normalisation layers.
+        penalty: A :class:`Penalty` with ``dim=None``. The default is the unnormalized entropy with C = 1.
+        per_layer: Whether to sum the penalty of each tensor, in place of one penalty on all the weights as one vector.
+        group: ``"output"`` or ``"input"`` penalises the ℓ2 norms of those neurons or channels, and not single weights.
+        include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
+            or a list of them. By default all are selected.
+        exclude: The parts to leave out, in the same form.
+        biases: Whether to take biases and other vectors too.
+        norms: Whether to take the parameters of normalisation layers too.
+
+    Raises:
+        ValueError: If no weight is selected, or a name matches nothing.
+        TypeError: If ``model`` is not a module, or ``penalty`` is not a :class:`Penalty`.
 
     Example:
         >>> layer = torch.nn.Linear(3, 2)
@@ -63,6 +70,14 @@ class ModelPenalty(nn.Module):
         self._model = [model]  # in a list, so that it does not become a submodule
 
     def forward(self) -> Tensor:
+        """Evaluate the penalty on the present weights.
+
+        Returns:
+            A scalar, on the device of the first weight. Multiply it by your λ and add it to the loss.
+
+        Raises:
+            RuntimeError: If a parameter has been replaced since this object was built.
+        """
         if not torch.compiler.is_compiling():
             check_in_place(self._model[0], self._weights)
         if not self._weights:

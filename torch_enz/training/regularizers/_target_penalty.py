@@ -48,6 +48,9 @@ class TargetPenalty(RunningModule):
         alpha: The Rényi order. 0 counts nonzeros, and needs an activation with exact zeros, best
             :class:`EntropyThreshold`. Use 1 or 2 for values that are never zero, such as probabilities.
 
+    Raises:
+        ValueError: If an argument is out of range.
+
     Example:
         >>> logits = torch.randn(16, 8, requires_grad=True)
         >>> optimizer = torch.optim.SGD([logits], 3.0)
@@ -91,18 +94,27 @@ class TargetPenalty(RunningModule):
         return self.controller.strength
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The scalar to add to the loss. Under gradient accumulation, divide it as you divide the loss.
+        """Measure the count of a batch, and give the term to add to the loss.
 
         Args:
             x: The activations, of any shape.
             mask: Which vectors count: the shape of ``x`` without ``dim``, or 1 along any axis; 0 for padding.
+
+        Returns:
+            A scalar. Under gradient accumulation, divide it as you divide the loss.
+
+        Raises:
+            ValueError: If ``mask`` has the wrong shape, or a vector has fewer than ``count`` entries.
         """
         values = as_float(x)
         if values.is_complex():
             raise TypeError(f"x must be real, got {values.dtype}")
         length = values.numel() if self.dim is None else math.prod([values.shape[axis] for axis in self.dim])
         if length < self.count:
-            raise ValueError(f"count={self.count:g} is more than the {length} entries along dim={self.dim}")
+            raise ValueError(
+                f"count={self.count:g} is more than the {length} entries along dim={self.dim}: "
+                "lower count, or change dim"
+            )
         if not self.training:
             return values.new_zeros(())
         if self.strength.device != values.device or self._tally.device != values.device:

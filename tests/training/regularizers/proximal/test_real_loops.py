@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils.hooks import RemovableHandle
 
 import torch_enz as te
-from tests.helpers import HostReads, LikeCuda, no_default_device
+from tests.helpers import HostSyncs, LikeCuda, no_default_device
 from tests.training.models import convolutional, flat, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:Proximal has made")
@@ -152,9 +152,9 @@ def test_only_the_final_choice_synchronises(options, optimizer, device):
     run = Run(options, optimizer, lambda part: part.to(device))
     run.train(1)
     for steps in (15, 3):
-        with no_default_device(), HostReads() as reads, LikeCuda().watching() as cuda:
+        with no_default_device(), HostSyncs() as syncs, LikeCuda().watching() as cuda:
             run.train(steps)
-        assert reads.count == cuda.reads == 0 and not cuda.refused
+        assert syncs.count == cuda.syncs == 0 and not cuda.refused
         run.train(1)
 
 

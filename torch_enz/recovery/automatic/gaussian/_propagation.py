@@ -23,7 +23,7 @@ _CERTAIN = 0.01  # 1 − ρ, below which a site needs no centre, and the formula
 
 class Damping(NamedTuple):
     kept: float  # the fraction of the old sites that stays
-    steepest: float  # ρ of an entry in doubt, which would otherwise exceed 1 and give a negative q
+    steepest: float  # ρ of an entry that may or may not be zero, which would otherwise exceed 1 and give a negative q
 
 
 def next_sites(

@@ -23,7 +23,7 @@ from ._reweighted_ridges import reweighted_ridges
 
 _LARGEST_SIDE = 2000  # of the matrices to diagonalise, which then take about half a minute in all
 _AGREEMENT = 0.1  # the distance between the two, over the norm of the sparse fit
-_DECISIVE = 2.0  # a ratio of prediction errors; it is squared for a fit in doubt, whose own estimate is hopeful
+_DECISIVE = 2.0  # a ratio of prediction errors; it is squared for an ambiguous fit, whose own estimate is hopeful
 
 
 def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tensor | None) -> Solution:

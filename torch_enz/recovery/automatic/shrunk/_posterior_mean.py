@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._progress import note_progress
 from ...core._problem import Problem
 from .._estimate import Estimate, posterior_estimate
 from ..gaussian._exact import FINEST_NOISE, Cavity, Posterior, Sites
@@ -42,6 +43,7 @@ def posterior_mean(
     """``noise`` is σ², if known."""
     run, neighbours = _Run(problem, convex, noise, nonnegative), None
     for step in range(STEPS):
+        note_progress(steps=1)
         if clustered and step == (_WARM_UP // 2 if nonnegative else _WARM_UP):  # a known sign settles it sooner
             neighbours = Neighbours(torch.stack([last.scale_score for last in run.last]).mean(0), problem.unit)
         sites, posterior = run.sites, run.step(neighbours, clustered)

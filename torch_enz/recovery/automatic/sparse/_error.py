@@ -6,7 +6,7 @@ sᵢ and lies tᵢ of those from zero, and T = 2·log n is the t² that chance r
   about 2Φ(−tᵢ/2), at a cost of twice the entry's energy. Under a kernel, this is the Cramér–Rao bound on a position.
 - Entries that were missed: Σ sᵢ²·T·min(1, T/tᵢ²). Entries just above the threshold suggest as many just below it.
 
-A fit is beyond doubt if what another estimate could save of the last two is less than the first; unless its support
+A fit is unambiguous if what another estimate could save of the last two is less than the first; unless its support
 has a pattern, from which a prior could learn.
 """
 
@@ -36,7 +36,7 @@ class SparseFit(NamedTuple):
     complete: Tensor  # (B, 1), as the rest: the missed entries matter less than the noise
     clear: Tensor  # another estimate could save little, of missed and of misplaced entries
     random: Tensor  # the support has no pattern
-    in_doubt: Tensor
+    ambiguous: Tensor
 
 
 def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = None) -> SparseFit:

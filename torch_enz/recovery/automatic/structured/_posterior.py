@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._progress import note_progress
 from ....measures._magnitudes import floored
 from ...core._problem import Problem
 from .._estimate import Estimate, posterior_estimate
@@ -55,6 +56,7 @@ def group_posterior(problem: Problem, groups: Groups, least_noise: Tensor, nonne
     zeros = problem.b.new_zeros(groups.shape)
     sites = Sites(torch.full_like(problem.unit, 1 / groups.shape[1]), zeros, _FIRST_NOISE / rows)
     for _ in range(_LEARNING):
+        note_progress(steps=1)
         posterior, noise = step(sites)
         shared = groups.spread(
             groups.total(posterior.mean.abs().square()) / floored(groups.total(posterior.determined))
@@ -64,6 +66,7 @@ def group_posterior(problem: Problem, groups: Groups, least_noise: Tensor, nonne
     sites = sites._replace(noise=_OVERFIT * sites.noise)
     prior, last = SharedScale(problem, groups, nonnegative), deque[Belief](maxlen=_AVERAGED)
     for _ in range(_PROPAGATING):
+        note_progress(steps=1)
         (posterior, noise), solved = step(sites), sites
         last.append(belief := prior.update(posterior.cavity))
         slope = belief.variance / posterior.cavity.variance

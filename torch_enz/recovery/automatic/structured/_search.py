@@ -18,7 +18,7 @@ from ._group_fit import GroupFit, group_fit
 from ._groups import Groups
 from ._posterior import STEPS, GroupPosterior, group_posterior
 
-_LEEWAY = 2.0  # times an entry's variance in the fit: the posterior adds up to that for doubt about the support
+_LEEWAY = 2.0  # times an entry's variance in the fit: the posterior adds up to that for the uncertain support
 
 
 class GroupSearch(NamedTuple):

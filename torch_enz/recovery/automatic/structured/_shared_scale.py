@@ -102,6 +102,6 @@ class SharedScale:
         self.level = level - self.groups.pooled(level) * (self.groups.problems / len(level))
         weighted = information * self.log_norms
         centred = self.log_norms - self.groups.pooled(weighted) / floored(self.groups.pooled(information))
-        pull = self.groups.pooled(score * centred) + CALLERS_UNITS - self.exponent
-        step = pull / (self.groups.pooled(information * centred.square()) + 1)
+        gradient = self.groups.pooled(score * centred) + CALLERS_UNITS - self.exponent
+        step = gradient / (self.groups.pooled(information * centred.square()) + 1)
         self.exponent = (self.exponent + step.clamp(-_EXPONENT_STEP, _EXPONENT_STEP)).clamp(0, CALLERS_UNITS)

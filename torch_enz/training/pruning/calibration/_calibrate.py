@@ -3,7 +3,6 @@ so makes up for some of the error before it.
 """
 
 import math
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from ...._numerics import plain_arithmetic
+from ...._progress import Progress
 from ....measures._magnitudes import as_float
 from ...layers._lowest import lowest
 from ...layers._selection import Weight
@@ -28,7 +28,7 @@ from ._regression import LayerRegression, is_refittable
 
 @torch.no_grad()
 def calibrate(
-    model: nn.Module, pattern: Pattern, sparsity: float, batches: Iterable[Any], progress: bool
+    model: nn.Module, pattern: Pattern, sparsity: float, batches: Iterable[Any], progress: bool | None
 ) -> list[Tensor]:
     """The mask of each of the pattern's weights. After an error the model is as it was."""
     if isinstance(pattern, ByChannel):
@@ -51,16 +51,13 @@ def calibrate(
             _replace(weight.parameter, weight.parameter.masked_fill(masks[weight.name], 0), dense)
 
     try:
-        with _evaluating(model):
+        with _evaluating(model), Progress(progress, "calibrate", "layers", len(refittable)) as bar:
             stages = find_stages(model, batches, list(refittable))
             by_magnitude(but={refittable[layer].name for stage in stages for layer in stage.layers})
-            for stage, problems in _regressions(model, batches, stages, dense):
-                for problem in problems:
-                    weight = refittable[problem.layer]
-                    masks[weight.name] = _refit(weight, problem, partial(prune, weight), dense)
-                if progress:
-                    end = "\n" if stage is stages[-1] else ""
-                    print(f"\rCalibrated {len(masks)} of {len(counts)} layers", end=end, file=sys.stderr, flush=True)
+            for problem in _regressions(model, batches, stages, dense):
+                weight = refittable[problem.layer]
+                masks[weight.name] = _refit(weight, problem, partial(prune, weight), dense)
+                bar.advance()
             by_magnitude(but=set(masks))  # experts that the pruned model no longer reaches
     except BaseException:
         for parameter, values in dense.items():
@@ -90,8 +87,8 @@ def _mask(pattern: Pattern, weight: Weight, scores: Tensor, count: int) -> Tenso
 
 def _regressions(
     model: nn.Module, batches: Sequence[Any], stages: Sequence[Stage], dense: Mapping[Tensor, Tensor]
-) -> Iterator[tuple[Stage, list[LayerRegression]]]:
-    """Each stage's problems. The caller prunes its layers before the next stage's inputs are gathered."""
+) -> Iterator[LayerRegression]:
+    """Each layer's problem. The caller prunes a stage's layers before the next stage's inputs are gathered."""
     before, after = ([Stream(model, batch) for batch in batches] for _ in range(2))
     for _, together in groupby(stages, lambda stage: stage.blocks or id(stage)):
         block = list(together)
@@ -105,7 +102,7 @@ def _regressions(
                     y = _target(layer, x, wanted.pop(layer, None), stream.batch)
                     with plain_arithmetic():
                         problems[layer].add(x, y, mask == 0 if isinstance(mask, Tensor) else None)
-            yield stage, [problem for problem in problems.values() if problem.count]
+            yield from (problem for problem in problems.values() if problem.count)
 
 
 def _target(layer: nn.Module, x: Tensor, dense: Tensor | None, batch: Any) -> Tensor:

@@ -26,13 +26,16 @@ class Compactor:
         """``chosen`` names the layers that may lose outputs, and ``trained`` has the ids of what may change."""
         require("torch_pruning", "compact")
         if any(is_distributed(parameter) for parameter in model.parameters()):
-            raise ValueError("example_inputs cannot trace a sharded model")
+            raise ValueError("a sharded model cannot be traced: leave out example_inputs, or prune before sharding")
         try:
             twin = with_random_constants(trial_copy(model))
             self._examples = Examples(twin, example_inputs)
             traced = traced_couplings(twin, self._examples.widest_run)
         except Exception as error:  # the model's own code runs here
-            raise ValueError(f"the model cannot be traced on example_inputs: {error!r}") from error
+            raise ValueError(
+                f"the model cannot be traced on example_inputs: {error!r}. "
+                "Pass what model(...) takes, as a tensor, a tuple or a dict"
+            ) from error
         allowed = [coupling for coupling in traced if _is_allowed(model, coupling, chosen, trained)]
         self.couplings = self._removable(twin, allowed)
         covered = {site.layer for coupling in self.couplings for site in coupling.sites if site.side == "output"}
@@ -41,7 +44,8 @@ class Compactor:
         if not self.couplings:
             raise ValueError(
                 "no selected channel can be removed: each reaches an output, a frozen, excluded or parametrized layer,"
-                " or an operation across channels, such as LayerNorm or GroupNorm"
+                " or an operation across channels, such as LayerNorm or GroupNorm."
+                " Change include or exclude, or use another pattern"
             )
         kept = {coupling.sites[0].layer for coupling in self.couplings}
         failed = [coupling.sites[0].layer for coupling in allowed if coupling.sites[0].layer not in kept]
@@ -50,7 +54,10 @@ class Compactor:
 
     def compact(self, model: nn.Module, pruned: Sequence[Tensor]) -> nn.Module:
         if not self._agrees(trial_copy(model), self.couplings, pruned):
-            raise RuntimeError("the compact model's outputs differ from the pruned model's on example_inputs")
+            raise RuntimeError(
+                "the compact model's outputs differ from the pruned model's on example_inputs, "
+                "so some operation mixes channels in a way that was not traced: exclude the layers before it"
+            )
         small = plain_copy(model)
         remove(small, self.couplings, pruned)
         update_configuration(small, self.couplings, pruned)

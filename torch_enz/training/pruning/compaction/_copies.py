@@ -104,7 +104,7 @@ class Examples:
             outputs = call(twin, self._inputs)
         tensors = [leaf for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor) and leaf.is_floating_point()]
         if not tensors:
-            raise ValueError(f"it returns no floating tensor, but {type(outputs).__name__}")
+            raise ValueError(f"the model returns no floating tensor, but {type(outputs).__name__}")
         return tensors
 
 

@@ -65,7 +65,7 @@ class CountSearch(nn.Module):
         self.left.lerp_(left, min(self.interval / (_CLOSING * self.steps), 1))
 
     def choose(self) -> list[str]:
-        """Keep the largest for good, and return the reasons to doubt that choice.
+        """Keep the largest for good, and return the checks that this choice fails.
 
         The optimizer has just moved the zeros, and no proximal step has followed. So if too few were left, those
         that it moved furthest are taken.

@@ -33,7 +33,7 @@ class Proximal:
             penalised. Plain tensors are all penalised, and their axes are read as (outputs, inputs, ...).
         optimizer: ``SGD``, ``Adam``, ``AdamW``, ``RMSprop`` or ``Adagrad`` of ``torch.optim``, with any options. It
             must train every penalised weight.
-        strength: λ ≥ 0, in the units of the loss. As with any nonconvex penalty, the minimum found is a local one.
+        strength: The weight λ ≥ 0, in the units of the loss. With a nonconvex penalty, the minimum is a local one.
         count: The number of nonzero weights or groups to end with, over all selected layers together.
         steps: The number of optimizer steps in the whole run; only with ``count``. The choice is final after 85% of
             them. From then on the zeros are held, and the other weights train without a penalty.
@@ -48,8 +48,8 @@ class Proximal:
         exclude: The parts to leave out, in the same form.
 
     Raises:
-        TypeError: The optimizer or the penalty is of another kind.
-        ValueError: Settings contradict each other, or a selected weight cannot be shrunk.
+        TypeError: If the optimizer or the penalty is of another kind.
+        ValueError: If the settings contradict each other, or a selected weight cannot be shrunk.
 
     Warns:
         RuntimeWarning: Under ``count``, when the final choice is made, if the penalty had not come near the count,
@@ -110,9 +110,12 @@ class Proximal:
         return {self._names[p]: mask for block in self._blocks for p, mask in block.support().items()}
 
     def compile(self) -> "Proximal":
-        """Fuse the step on single weights into one kernel with ``torch.compile``, and return this object.
+        """Fuse the step on single weights into one kernel with ``torch.compile``.
 
         The next step compiles it, which takes some seconds. Steps on groups are not affected.
+
+        Returns:
+            This object.
         """
         self._compiled = True
         return self
@@ -124,7 +127,11 @@ class Proximal:
             self._handle = None
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the state, as numbers and tensors. Save it beside the model's and the optimizer's."""
+        """Copy the state. Save it beside the model's and the optimizer's.
+
+        Returns:
+            A dict of numbers and tensors.
+        """
         search = self._search
         return {
             "format_version": _FORMAT_VERSION,
@@ -135,7 +142,14 @@ class Proximal:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume from ``state``, which :meth:`state_dict` returned for the same layers, ``count`` and ``steps``."""
+        """Resume a run.
+
+        Args:
+            state: What :meth:`state_dict` returned for the same layers, ``count`` and ``steps``.
+
+        Raises:
+            ValueError: If the state was saved with other settings.
+        """
         if state.get("format_version") != _FORMAT_VERSION or "lengths" not in state:
             raise ValueError("state was not saved by Proximal.state_dict(), or was saved by a later torch_enz")
         for name, value in self._settings().items():
@@ -207,7 +221,7 @@ class Proximal:
             block.shrink(term, metrics, compiled)
 
     def _finish(self, search: CountSearch) -> None:
-        """Make the final choice, and warn of each reason to doubt it. This step alone synchronises with the host."""
+        """Make the final choice, and warn of each check that it fails. This step alone synchronises with the host."""
         problems = search.choose()
         emptied = [name for name, mask in self.support().items() if self._is_network and not mask.any()]
         if emptied:
