@@ -200,7 +200,7 @@ def trained(args, rows, count, method, rate, seed, scale=1.0):
 
 OUR_RATE = 1e-2
 TOP_GRID = ((5e-3, 1 / 32), (1e-2, 1 / 32), (1e-2, 0), (2e-2, 0))
-RIVALS = {
+BASELINES = {
     "TopK": [(partial(TopK, auxiliary=auxiliary), rate) for rate, auxiliary in TOP_GRID[:3]],
     "BatchTopK": [(partial(BatchTopK, auxiliary=auxiliary), rate) for rate, auxiliary in TOP_GRID],
     "JumpReLU": [
@@ -229,8 +229,8 @@ def compare(data, counts, args, rates=(OUR_RATE,)):
     for count in counts:
         for rate in rates:
             report(f"EntropyThreshold, rate {rate}", count, Ours, rate)
-        for name in args.rivals:
-            grid = RIVALS[name]
+        for name in args.baselines:
+            grid = BASELINES[name]
             method, rate = min(
                 grid, key=lambda s, k=count: trained(args, training, k, *s, TUNING_SEED).unexplained(validation)
             )
@@ -246,13 +246,13 @@ def step_time(args):
     for count in (8, 32):
         models = {m: Autoencoder(INPUTS, m, count, STEPS, OUR_RATE, device=args.device) for m in (Ours, BatchTopK)}
         seconds = race({m: partial(model.step, rows) for m, model in models.items()}, 3 if args.quick else 300)
-        ours, rival = seconds[Ours], seconds[BatchTopK]
-        row(count, f"{ours * 1e3:.1f}", f"{rival * 1e3:.1f}", f"{ours / rival:.2f}")
+        ours, baseline = seconds[Ours], seconds[BatchTopK]
+        row(count, f"{ours * 1e3:.1f}", f"{baseline * 1e3:.1f}", f"{ours / baseline:.2f}")
 
 
 def add_arguments(parser):
     fashion.add_arguments(parser)
-    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=list(RIVALS))
+    parser.add_argument("--baselines", nargs="*", choices=BASELINES, default=list(BASELINES))
 
 
 if __name__ == "__main__":

@@ -85,11 +85,11 @@ def colour_photographs(args):
 
 def gradient_quality(args):
     flat = [data.shepp_logan_phantom(), 1.0 * data.horse(), 1.0 * data.binary_blobs(256, rng=1)]
-    rival = {"TV, best weight in hindsight": tv_in_hindsight}
-    table("PSNR, grey photographs", photographs(args), rival | variants(args.device, "gradient"))
+    baseline = {"TV, best weight in hindsight": tv_in_hindsight}
+    table("PSNR, grey photographs", photographs(args), baseline | variants(args.device, "gradient"))
     if not (args.images or args.quick):
-        table("PSNR, piecewise constant", flat, rival | variants(args.device, "gradient"))
-        table("PSNR, colour", colour_photographs(args), rival | variants(args.device, "gradient", channel_axis=-1))
+        table("PSNR, piecewise constant", flat, baseline | variants(args.device, "gradient"))
+        table("PSNR, colour", colour_photographs(args), baseline | variants(args.device, "gradient", channel_axis=-1))
 
 
 def nonlocal_quality(args):
@@ -120,12 +120,12 @@ def bm3d_in_hindsight(denoise):
     return best
 
 
-def unknown_noise_table(args, title, columns, rival):
-    """``columns`` holds lists of a noisy image, what the rival is told, and the clean image."""
+def unknown_noise_table(args, title, columns, baseline):
+    """``columns`` holds lists of a noisy image, what the baseline is told, and the clean image."""
     axis = -1 if next(iter(columns.values()))[0][0].ndim == 3 else None
     methods = {"noisy": lambda noisy, *_: noisy}
     methods |= {method: ours(args.device, method, False, channel_axis=axis) for method in ("gradient", "nonlocal")}
-    methods |= {name: rival(peer) for name, peer in with_bm3d({}).items()}
+    methods |= {name: baseline(peer) for name, peer in with_bm3d({}).items()}
     header(title, *columns, "mean")
     for name in filter(methods.__contains__, args.methods or methods):
         scores = [np.mean([psnr(methods[name](*case), case[2]) for case in cases]) for cases in columns.values()]

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from common import header, row, run
+from drawn_baselines import baseline_errors
 from drawn_problems import HELD_OUT, TUNING, draw
-from drawn_rivals import rival_errors
 
 import torch_enz as te
 
@@ -17,11 +17,11 @@ SEED, COUNT = 9001, 300
 SIZES = {"n up to 200": 200, "n of 400": 640, "n of 676 to 4,900": np.inf}
 
 
-def best_rival(drawn, key, path):
-    """The rivals take most of the time, so their errors can be kept in a file."""
+def best_baseline(drawn, key, path):
+    """The baselines take most of the time, so their errors can be kept in a file."""
     known = json.loads(path.read_text()) if path and path.exists() else {}
     if key not in known:
-        known[key] = rival_errors(drawn.problem)
+        known[key] = baseline_errors(drawn.problem)
         if path:
             path.write_text(json.dumps(known))
     return min(known[key].values())
@@ -34,7 +34,11 @@ def compare(args):
         A, b, _, nonnegative = problem = drawn.problem
         result = te.recover(A, b, nonnegative=nonnegative)
         error = problem.error(result.x.numpy())
-        outcome = error, best_rival(drawn, f"{args.seed} {index} {A.shape}", args.rivals), float(result.expected_error)
+        outcome = (
+            error,
+            best_baseline(drawn, f"{args.seed} {index} {A.shape}", args.baselines),
+            float(result.expected_error),
+        )
         half = "tuning operators" if drawn.operator in [kind.__name__ for kind in TUNING] else "held-out operators"
         size = next(name for name, most in SIZES.items() if A.shape[1] <= most)
         for group in ("all", half, size, drawn.operator, drawn.signal, f"noise {drawn.noise}"):
@@ -43,7 +47,7 @@ def compare(args):
     header(
         "",
         "problems",
-        "ours / best rival",
+        "ours / best baseline",
         "over 1.25",
         "over 2",
         "worst",
@@ -66,10 +70,14 @@ def compare(args):
 
 def add_arguments(parser):
     parser.add_argument("--seed", type=int, default=SEED)
-    parser.add_argument("--rivals", type=Path, help="a JSON file in which to keep the rivals' errors between runs")
+    parser.add_argument(
+        "--baselines", type=Path, help="a JSON file in which to keep the baselines' errors between runs"
+    )
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the table counts our flags, and the rivals' warnings say less than their errors
+    warnings.simplefilter(
+        "ignore"
+    )  # the table counts our flags, and the baselines' warnings say less than their errors
     logging.disable(logging.WARNING)
     run(__doc__, {"compare": compare}, add_arguments)

@@ -27,7 +27,7 @@ class Task(NamedTuple):
     A: Any  # what restore is given
     y: torch.Tensor
     clean: torch.Tensor
-    on_scene: Any  # A on the image and its margins, where A blurs; the rivals get this one
+    on_scene: Any  # A on the image and its margins, where A blurs; the baselines get this one
     unclipped: torch.Tensor
 
 

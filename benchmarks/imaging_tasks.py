@@ -1,4 +1,4 @@
-"""Six ways to measure a grey image, and total variation as the rival."""
+"""Six ways to measure a grey image, and total variation as the baseline."""
 
 import math
 from functools import partial

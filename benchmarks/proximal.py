@@ -23,7 +23,7 @@ def proximal(task, sparsity, seed, penalty=None, optimizer="Adam"):
 
 
 def loss_term(task, sparsity, seed, strength):
-    """L1 for the whole run, and then one cut by magnitude."""
+    """L1 for the whole run, and then pruned once by magnitude."""
     model = task.model(seed)
     weights = [parameter for parameter in model.parameters() if parameter.ndim > 1]
     task.train(model, task.epochs, lambda step: strength * sum(weight.abs().sum() for weight in weights))

@@ -50,8 +50,8 @@ def lasso_in_hindsight(problem):
     return min(problem.error(result.x.numpy()) for result in path)
 
 
-def rival_errors(problem):
-    """For each rival that applies, its error under each setting that it was given."""
+def baseline_errors(problem):
+    """For each baseline that applies, its error under each setting that it was given."""
     from spgl1 import spg_bpdn
 
     if isinstance(problem, Regression):
@@ -75,9 +75,9 @@ def rival_errors(problem):
     return {name: in_both_units(solve, problem) for name, solve in solvers.items()}
 
 
-def rivals(instances):
-    """The errors on the instances, for each rival under its best setting."""
-    errors = [rival_errors(problem) for problem in instances]
+def baselines(instances):
+    """The errors on the instances, for each baseline under its best setting."""
+    errors = [baseline_errors(problem) for problem in instances]
     settings = {name: np.array([one[name] for one in errors]).T for name in errors[0]}
     return {name: min(options, key=typical) for name, options in settings.items()}
 
@@ -101,7 +101,7 @@ def compare(problems, args):
     ratios = []
     for name, make in problems.items():
         instances = make(np.random.default_rng(args.seed))[: 1 if args.quick else None]
-        theirs = rivals(instances)
+        theirs = baselines(instances)
         best = min(theirs.values(), key=typical)
         results, seconds = timed(lambda instances=instances: [ours(problem) for problem in instances])
         errors, trusted, kinds = map(np.array, zip(*results))
@@ -110,7 +110,7 @@ def compare(problems, args):
         row(
             name,
             f"{typical(errors):.3g}",
-            *(f"{typical(theirs[rival]):.3g}" if rival in theirs else "" for rival in names),
+            *(f"{typical(theirs[baseline]):.3g}" if baseline in theirs else "" for baseline in names),
             f"{ratios[-1]:.2f}",
             f"{typical(informed):.3g}",
             f"{(kinds == 'sparse').sum()} of {len(kinds)}",
@@ -118,10 +118,12 @@ def compare(problems, args):
             (trusted & (errors > 2 * best)).sum(),
             f"{seconds / len(instances):.2f}",
         )
-    print(f"\nRatio to the best rival: geometric mean {typical(ratios):.2f}, largest {max(ratios):.2f}")
+    print(f"\nRatio to the best baseline: geometric mean {typical(ratios):.2f}, largest {max(ratios):.2f}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the table counts our flags, and the rivals' warnings say less than their errors
+    warnings.simplefilter(
+        "ignore"
+    )  # the table counts our flags, and the baselines' warnings say less than their errors
     parts = {"tuning": lambda args: compare(TUNING, args), "held-out": lambda args: compare(HELD_OUT, args)}
     run(__doc__, parts, lambda parser: parser.add_argument("--seed", type=int, default=SEED))

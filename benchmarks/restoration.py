@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 from common import header, peak_memory, race, row, run
-from drawn_image_rivals import rival_scores
+from drawn_image_baselines import baseline_scores
 from drawn_images import TASKS, draw_task, score
 from imaging_tasks import NOISE, data_step, gaussian, measure, operators, psnr, spokes, total_variation, tv_in_hindsight
 from skimage import color, data, transform
@@ -64,7 +64,7 @@ def drawn_outcome(task, device):
         warnings.simplefilter("always", te.RecoveryWarning)
         ours = score(task, without_sigma("gradient", device)(task.A, task.y, None, task.clean))
     below_input = task.y.shape == task.clean.shape and ours < score(task, task.y)
-    return ours - max(rival_scores(task).values()), bool(caught), below_input and not caught
+    return ours - max(baseline_scores(task).values()), bool(caught), below_input and not caught
 
 
 def drawn(args):

@@ -124,7 +124,7 @@ def grid(**values):
     return [dict(zip(values, setting)) for setting in product(*values.values())]
 
 
-RIVALS = {
+BASELINES = {
     "Sequential Attention": (sequential_attention, grid(rate=(1e-3, 3e-3, 1e-2, 3e-2))),
     "stochastic gates": (stochastic_gates, grid(rate=(3e-3, 1e-2), strength=(0.03, 0.1, 0.3, 1))),
     "LassoNet": (lassonet, grid(rate=(3e-3, 3e-2), hierarchy=(1, 10))),
@@ -157,16 +157,16 @@ def compare(data_sets, args):
         for count in counts:
             cells = []
             for label in args.methods:
-                method = OURS.get(label) or tuned(*RIVALS[label], Task(data, TUNING_SEED, args), count)
+                method = OURS.get(label) or tuned(*BASELINES[label], Task(data, TUNING_SEED, args), count)
                 errors = [task.retrained_error(method(task, count), task.test) for task in tasks]
-                setting = f" {method.keywords}" if label in RIVALS else ""
+                setting = f" {method.keywords}" if label in BASELINES else ""
                 cells.append(f"{statistics.mean(errors):.2f} ± {statistics.stdev(errors):.2f}{setting}")
             row(f"{name}, {count} of {data[0].shape[1]}", *cells)
 
 
 def add_arguments(parser):
     fashion.add_arguments(parser)
-    parser.add_argument("--methods", nargs="+", choices=[*OURS, *RIVALS], default=[*OURS, *RIVALS])
+    parser.add_argument("--methods", nargs="+", choices=[*OURS, *BASELINES], default=[*OURS, *BASELINES])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`recover` with groups or a shared support, beside convex and greedy rivals and least squares on the true support."""
+"""`recover` with groups or a shared support, beside convex and greedy baselines and least squares on the true support."""
 
 import warnings
 
@@ -57,8 +57,8 @@ def simultaneous_omp(A, b, noise_norm):
     return x
 
 
-def rivals(problem):
-    """The answers of the convex rival, of the greedy one and of the oracle, under each setting that they get."""
+def baselines(problem):
+    """The answers of the convex baseline, of the greedy one and of the oracle, under each setting that they get."""
     A, b, x, noise_norm, groups = problem
     if groups is None:
         norms, lasso = np.linalg.norm(A, axis=0), MultiTaskLassoCV(fit_intercept=False, alphas=25, max_iter=300)
@@ -73,10 +73,10 @@ def error(found, problem):
     return np.linalg.norm(np.asarray(found) - problem.x) / np.linalg.norm(problem.x)
 
 
-def rival_errors(instances):
-    """The typical error of each rival under its best setting."""
-    errors = [[[error(x, problem) for x in answers] for answers in rivals(problem)] for problem in instances]
-    return [min(map(typical, np.transpose(rival))) for rival in zip(*errors)]
+def baseline_errors(instances):
+    """The typical error of each baseline under its best setting."""
+    errors = [[[error(x, problem) for x in answers] for answers in baselines(problem)] for problem in instances]
+    return [min(map(typical, np.transpose(baseline))) for baseline in zip(*errors)]
 
 
 def compare(kinds, args):
@@ -92,12 +92,12 @@ def compare(kinds, args):
             errors = [error(result.x, problem) for result, problem in zip(results, instances)]
             return typical(errors), sum(not result.converged.all() for result in results)
 
-        ((ours, flagged), seconds), theirs = timed(solve), rival_errors(instances)
+        ((ours, flagged), seconds), theirs = timed(solve), baseline_errors(instances)
         errors = (ours, solve(engine="matrix-free")[0], solve(structured=False)[0], *theirs)
         row(name, *(f"{value:.3f}" for value in errors), flagged, f"{seconds / len(instances):.2f}")
         ratios.append(ours / np.array(theirs[:2]))
     convex, greedy = np.transpose(ratios)
-    print(f"\nOver the convex rival {typical(convex):.2f}, at most {convex.max():.2f}", end="; ")
+    print(f"\nOver the convex baseline {typical(convex):.2f}, at most {convex.max():.2f}", end="; ")
     print(f"over the greedy one {typical(greedy):.2f}, at most {greedy.max():.2f}")
 
 

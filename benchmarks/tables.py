@@ -50,6 +50,6 @@ def compare(tables, args):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the table counts ours, and the rivals' say less than their errors
+    warnings.simplefilter("ignore")  # the table counts ours, and the baselines' say less than their errors
     parts = {"tuning": lambda args: compare(TUNING, args), "held-out": lambda args: compare(HELD_OUT, args)}
     run(__doc__, parts, lambda parser: parser.add_argument("--seed", type=int, default=1))

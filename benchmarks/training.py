@@ -1,4 +1,4 @@
-"""Sparsifier and ModelPenalty against their rivals on Fashion-MNIST, and what they cost."""
+"""Sparsifier and ModelPenalty against their baselines on Fashion-MNIST, and what they cost."""
 
 import copy
 import statistics
@@ -178,18 +178,18 @@ def tuned(task, method, grid, sparsity):
     return grid[scores.index(max(scores))]
 
 
-RIVALS = {
+BASELINES = {
     "straight-through": (straight_through, [{"end": e, "pace": p} for e, p in ((0.3, 0.5), (0.5, 0.5), (0.5, 1))]),
     "gradual magnitude pruning": (gradual, [{"end": end} for end in (0.5, 0.75)]),
 }
 
 
-def against_rivals(network, optimizer, epochs, sparsities, rivals, args):
+def against_baselines(network, optimizer, epochs, sparsities, baselines, args):
     task = Task(args, network, optimizer, epochs)
     header("test accuracy, %", *(f"{s:.1%}" for s in sparsities))
     row("Sparsifier", *(summary(task, sparsified, s) for s in sparsities))
-    for name in rivals:
-        method, grid = RIVALS[name]
+    for name in baselines:
+        method, grid = BASELINES[name]
         setting = tuned(task, method, grid, sparsities[-1])
         row(f"{name} {setting}", *(summary(task, partial(method, **setting), s) for s in sparsities))
     row(
@@ -202,9 +202,13 @@ def against_rivals(network, optimizer, epochs, sparsities, rivals, args):
 def learning_rates(network, epochs, args):
     header("Adam's rate", "Sparsifier", "straight-through")
     for rate in RATES:
-        task, (method, grid), sparsity = Task(args, network, rate, epochs), RIVALS["straight-through"], SPARSITIES[-1]
-        rival = partial(method, **tuned(task, method, grid, sparsity))
-        row(rate, summary(task, sparsified, sparsity), summary(task, rival, sparsity))
+        task, (method, grid), sparsity = (
+            Task(args, network, rate, epochs),
+            BASELINES["straight-through"],
+            SPARSITIES[-1],
+        )
+        baseline = partial(method, **tuned(task, method, grid, sparsity))
+        row(rate, summary(task, sparsified, sparsity), summary(task, baseline, sparsity))
 
 
 def peak_of_pruning(device, pattern, layers):
@@ -290,9 +294,9 @@ def cost(args):
 
 if __name__ == "__main__":
     parts = {
-        "lenet": partial(against_rivals, lenet, "Adam", 8, SPARSITIES, RIVALS),
-        "conv": partial(against_rivals, convnet, "Adam", 4, SPARSITIES, ["straight-through"]),
-        "conv-sgd": partial(against_rivals, convnet, "SGD", 4, SPARSITIES[-1:], ["straight-through"]),
+        "lenet": partial(against_baselines, lenet, "Adam", 8, SPARSITIES, BASELINES),
+        "conv": partial(against_baselines, convnet, "Adam", 4, SPARSITIES, ["straight-through"]),
+        "conv-sgd": partial(against_baselines, convnet, "SGD", 4, SPARSITIES[-1:], ["straight-through"]),
         "rates-lenet": partial(learning_rates, lenet, 4),
         "rates-four-layers": partial(learning_rates, four_layers, 4),
         "rates-conv": partial(learning_rates, convnet, 2),

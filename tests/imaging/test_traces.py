@@ -21,9 +21,9 @@ def test_cyclic_reduction_against_a_dense_solver(length):
 
 
 def test_steps_beat_total_variation_with_its_best_weight():
-    rivals = [denoise_tv_chambolle(NOISY, weight, 1e-7, 3000) for weight in 0.2 * 1.4 ** np.arange(8)]
+    baselines = [denoise_tv_chambolle(NOISY, weight, 1e-7, 3000) for weight in 0.2 * 1.4 ** np.arange(8)]
     result, level = te.denoise(NOISY, return_sigma=True)
-    assert np.std(result - STEPS) < min(np.std(x - STEPS) for x in rivals) and level == pytest.approx(0.2, rel=0.15)
+    assert np.std(result - STEPS) < min(np.std(x - STEPS) for x in baselines) and level == pytest.approx(0.2, rel=0.15)
 
 
 def test_a_smooth_curve_does_not_become_steps():

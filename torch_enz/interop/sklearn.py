@@ -30,7 +30,7 @@ __all__ = ["ENZRegressor"]
 
 
 class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimator):
-    """Sparse linear regression, y ≈ X·coef_ + intercept_, with nothing to tune.
+    """Sparse linear regression, ``y ≈ X @ coef_ + intercept_``, with nothing to tune.
 
     Features are standardised inside, so predictions do not depend on their units. Where a few features clearly explain
     y, the model is the least-squares fit on those. Otherwise it is a cross-validated average of ridge regressions,
@@ -170,7 +170,7 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
         return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict X·coef_ + intercept_.
+        """Predict ``X @ coef_ + intercept_``.
 
         Args:
             X: An array, a DataFrame or a sparse matrix of shape (samples, features).

@@ -13,7 +13,7 @@ from ..._extras import require
 from .._errors import first_line
 from ._picture import Picture, Resolution, check_size
 
-_NOT_PIXELS = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF")  # stubs, or drawings that need another program
+_NOT_PIXELS = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF")  # stubs, or vector graphics for another program
 _OPTIONS: dict[str, dict[str, Any]] = {
     "WEBP": {"lossless": True, "exact": True},
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},

@@ -1,4 +1,4 @@
-"""The rivals of `recover` on a drawn problem. Each gets the better of the columns as given and columns of norm 1."""
+"""The baselines of `recover` on a drawn problem. Each gets the better of the columns as given and columns of norm 1."""
 
 import numpy as np
 import scipy.optimize
@@ -46,9 +46,12 @@ def nnls(A, problem):
     return scipy.optimize.minimize(misfit, np.zeros(n), jac=True, bounds=[(0, None)] * n, options=options).x
 
 
-def rival_errors(problem):
+def baseline_errors(problem):
     norms = np.sqrt((problem.A * problem.A).sum(0)).clip(1e-300)
     units = [np.ones_like(norms)] + [norms] * bool(np.ptp(np.quantile(norms, [0.1, 0.9])) > 0.3 * np.median(norms))
     scaled = [(problem.A @ scipy.sparse.diags_array(1 / unit), unit) for unit in units]
-    rivals = (spgl1, lasso, ridge) + (nnls,) * problem.nonnegative
-    return {rival.__name__: min(problem.error(rival(A, problem) / unit) for A, unit in scaled) for rival in rivals}
+    baselines = (spgl1, lasso, ridge) + (nnls,) * problem.nonnegative
+    return {
+        baseline.__name__: min(problem.error(baseline(A, problem) / unit) for A, unit in scaled)
+        for baseline in baselines
+    }

@@ -39,7 +39,7 @@ def richardson_lucy(A, y, start, judge):
 
 
 @torch.no_grad()
-def rival_scores(task):
+def baseline_scores(task):
     A, y = te.operators.Mask(task.unclipped.flatten()) @ task.on_scene, task.y[task.unclipped]
     judge, side, results = partial(score, task), math.isqrt(A.shape[1]), {}
     start = torch.full((side, side), float(task.clean.mean()))
