@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-gpu lint
+.PHONY: demo test test-all test-gpu lint docs
 
 demo: .venv/core
 	$(BIN)/torch-enz demo
@@ -21,6 +21,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev
+	rm -rf build/site docs/reference
+	$(BIN)/sphinx-build -q --fail-on-warning docs build/site
 
 .venv/core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

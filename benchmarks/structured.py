@@ -1,4 +1,4 @@
-"""`recover` with groups or a shared support, beside convex and greedy baselines and least squares on the true support."""
+"""`recover` with groups or a shared support, beside convex and greedy baselines and a fit on the true support."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The manual's snippets run, its links lead somewhere, and its reference is whole."""
+"""The manual's snippets run, its links lead somewhere, and its reference and gallery are whole."""
 
 import re
 from pathlib import Path
@@ -9,11 +9,14 @@ import torch_enz as te
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SNIPPETS = {
-    f"{page.name}:{i}": code
-    for page in PAGES
-    for i, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-}
+TUTORIAL = ROOT / "docs/tutorial.md"
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+SNIPPETS = {f"{page.name}:{i}": code for page in PAGES if page != TUTORIAL for i, code in enumerate(snippets(page))}
 
 
 @pytest.mark.parametrize("code", SNIPPETS.values(), ids=SNIPPETS)
@@ -25,6 +28,22 @@ def test_snippet_runs(code, tmp_path, monkeypatch):
     exec(code, {})
 
 
+def test_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
+    pytest.importorskip("sklearn")
+    pytest.importorskip("matplotlib").use("Agg")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(snippets(TUTORIAL)), names := {})
+    names["plt"].close("all")
+
+    pictures = re.findall(r"\(figures/(.*?)\)", TUTORIAL.read_text("utf-8"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(pictures)
+    assert [int(kept.sum()) for kept, _ in names["runs"].values()] == [8, 8]
+    assert names["runs"]["entropy"][1] > 0.8
+    errors = {name: estimate.dist(names["x"]) / names["x"].norm() for name, estimate in names["estimates"].items()}
+    assert errors["recover"] < 0.02 < errors["Lasso"]
+    assert names["result"].converged and not names["failure"].converged
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
@@ -33,5 +52,12 @@ def test_links_lead_to_files(page):
 
 @pytest.mark.parametrize("module", [te, te.analysis, te.baselines, te.operators, te.plots], ids=lambda m: m.__name__)
 def test_reference_names_everything_public(module):
-    reference = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    public = {f"{module.__name__}.{name}" for name in module.__all__ if callable(getattr(module, name))}
+    assert public - {f"torch_enz.{name}" for name in listed} == set()
+
+
+def test_gallery_has_every_example():
+    linked = re.findall(r"\]\(\.\./(examples/.*?)\)", (ROOT / "docs/gallery.md").read_text("utf-8"))
+    scripts = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("examples/**/*.py") if path.stem != "common"]
+    assert sorted(linked) == sorted(scripts)
