@@ -56,11 +56,13 @@ def texture(args):
     groups = [[seed for seed in crops if crops[seed][0].shape[1] == channels] for channels in (1, 3)]
     tables = [[torch.cat(column) for column in zip(*map(crops.get, seeds))] for seeds in groups if seeds]
     importance = torch.tensor([CAMERA_WEIGHT if KINDS[seed % 4] == "camera" else 1 for g in groups for seed in g])
-    weights, steps = torch.tensor(_texture.WEIGHTS, requires_grad=True), 2 if args.quick else 250
-    optimizer = torch.optim.Adam([weights], 0.1)
+    start, steps = torch.tensor(_texture.WEIGHTS), 2 if args.quick else 250
+    factors = torch.ones_like(start, requires_grad=True)  # the weights differ too much in size for one learning rate
+    optimizer = torch.optim.Adam([factors], 0.03)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for step in range(steps):
         optimizer.zero_grad()
+        weights = start * factors
         losses = torch.cat([loss_in_decibels(table, weights) for table in tables])
         (importance * (losses + losses.relu())).mean().backward()
         optimizer.step()

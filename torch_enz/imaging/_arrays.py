@@ -11,7 +11,6 @@ from .._checks import check_count, check_number, to_tensor
 from ._statistics import quantile, sample
 
 _EXTREME = 1e5  # usual steps between neighbours; a value further out would leave single precision no digit for the rest
-_FAR = 1e3  # steps from 0, beyond which an image is centred before it is rounded to single precision
 _FAINT = 2**-7  # of a wide integer type's range
 
 
@@ -88,7 +87,7 @@ class Planes(NamedTuple):
 
 
 def normalise(image: Tensor, known: Tensor) -> Planes:
-    """By exact steps, so that all forms of one picture are processed alike."""
+    """Centre it, and scale it by a power of 2, so that all forms of one picture are processed alike."""
     image = image.to(torch.promote_types(image.dtype, torch.float32)).where(known, torch.nan)
     axis = 3 if image.shape[3] > 1 else 2
     here, there = (sample(image.narrow(axis, start, image.shape[axis] - 1)) for start in (0, 1))
@@ -99,7 +98,7 @@ def normalise(image: Tensor, known: Tensor) -> Planes:
     step = step.where(step > 0, span.where((span > 0) & span.isfinite(), 1))
     centre = centre.where(centre.isfinite(), quantile(here, 0.5).nan_to_num(0))
     unit = step.log2().round().exp2()[..., None]
-    offset = centre.where((centre.abs() > _FAR * step) | (span == 0), 0)[..., None]
+    offset = centre[..., None]
     values = image.sub_(offset).div_(unit).nan_to_num_(0)
     extreme = (values > _EXTREME) | (values < -_EXTREME)
     return Planes(values.clamp_(-_EXTREME, _EXTREME).float(), unit, offset, known, extreme)

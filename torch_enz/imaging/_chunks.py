@@ -1,4 +1,4 @@
-"""How much to work at once."""
+"""How much to process at once."""
 
 from torch import Tensor
 

@@ -14,14 +14,13 @@ from ..operators._dct import dct
 from ._statistics import binned, interpolate, quantile, sample
 from ._wiener import wiener
 from .noise._blocks import frequencies
+from .noise._brightness import BINS
 from .noise._model import SMALLEST, NoiseModel
 from .priors._prior import Prior, resolvable
 
 _WIENER_BLOCK = 16
 # With the gradient and with the nonlocal prior. The filter and a prior err differently, so a mean beats either.
 _WIENER_WEIGHTS = (0.7, 0.3)
-_HANDOVER = (0.2, 0.6)  # frequencies of the coarse pass, between which the fine one takes over
-_BINS, _SAMPLES = 12, 2**16
 
 
 def remove_noise(noisy: Tensor, model: NoiseModel, prior: Prior, unit: Tensor) -> Tensor:
@@ -36,9 +35,9 @@ def remove_noise(noisy: Tensor, model: NoiseModel, prior: Prior, unit: Tensor) -
         result = _whitened_pass(coefficients, model, prior, unit, zoom=1)
         if min(height, width) >= 2 * SMALLEST:
             low = (..., slice(height // 2), slice(width // 2))
-            fraction = (_HANDOVER[1] - frequencies(height // 2, width // 2, noisy)) / (_HANDOVER[1] - _HANDOVER[0])
+            fraction = (1 - frequencies(height // 2, width // 2, noisy)).clamp_min(0)
             coarse = _whitened_pass(coefficients[low], model, prior, unit, zoom=2)
-            result[low].lerp_(coarse, fraction.clamp(0, 1) * model.unusual.view(-1, 1, 1, 1))
+            result[low].lerp_(coarse, fraction * model.unusual.view(-1, 1, 1, 1))
         result = dct(result, (2, 3), inverse=True)
     return model.curve.destabilise(spectrum.basis.mT @ result.flatten(2)).view_as(noisy)
 
@@ -59,8 +58,8 @@ def bias_correction(result: Tensor, noisy: Tensor, known: Tensor, model: NoiseMo
 
     A concave tone curve lowers the mean of noisy light, and leaves its median where it was.
     """
-    x, y, valid = (sample(t, _SAMPLES) for t in (result, noisy, known))
-    order = binned(x, valid, _BINS)
+    x, y, valid = map(sample, (result, noisy, known))
+    order = binned(x, valid, BINS)
     x, residuals = (t.gather(-1, order.flatten(2)).view(order.shape) for t in (x, y - x))
     # The mean of a single bin would put back the noise that sorted its pixels there.
     knots, means = x.mean(-1), residuals.mean(-1)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+SAMPLES = 2**13  # values, from which a mean or a quantile is good to about 1%
+
 
 def quantile(values: Tensor, fraction: float | Tensor, valid: Tensor | None = None) -> Tensor:
     """Along the last axis, which stays with one entry for each fraction. NaN where no entry is ``valid``."""
@@ -32,7 +34,7 @@ def binned(keys: Tensor, valid: Tensor, bins: int) -> Tensor:
     return keys.where(valid, torch.inf).argsort().gather(-1, places.long()).unflatten(-1, (bins, -1))
 
 
-def sample(image: Tensor, most: int = 2**13) -> Tensor:
-    """About ``most`` pixels of each plane, or all: (..., H, W) -> (..., N)."""
-    stride = math.ceil(math.sqrt(image.shape[-2] * image.shape[-1] / most)) | 1  # odd, to cross a sensor's mosaic
+def sample(image: Tensor) -> Tensor:
+    """About ``SAMPLES`` pixels of each plane, or all: (..., H, W) -> (..., N)."""
+    stride = math.ceil(math.sqrt(image.shape[-2] * image.shape[-1] / SAMPLES)) | 1  # odd, to cross a sensor's mosaic
     return image[..., ::stride, ::stride].flatten(-2)

@@ -1,4 +1,4 @@
-"""Work a large image in overlapping tiles, and fade each into the next."""
+"""Process a large image in overlapping tiles, and fade each into the next."""
 
 import itertools
 import math
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 TILE, OVERLAP = 640, 48
-_MARGIN = 8  # at a tile's inner edges, where it lacks neighbours and gets no weight
 
 
 def tiles(height: int, width: int, side: int | None) -> list[tuple[slice, slice]]:
@@ -35,6 +34,6 @@ def in_tiles(image: Tensor, side: int | None, function: Callable[[Tensor], Tenso
 
 def _fade(span: slice, length: int, like: Tensor) -> Tensor:
     position = torch.arange(span.stop - span.start, dtype=like.dtype, device=like.device) + 0.5
-    rise = ((position - _MARGIN) / (OVERLAP - 2 * _MARGIN)).clamp(0, 1)
+    rise = ((position / OVERLAP).clamp_max(1) * math.pi / 2).sin().square()  # flat at the edge, which lacks neighbours
     weights = rise if span.start > 0 else torch.ones_like(rise)
     return weights * rise.flip(0) if span.stop < length else weights

@@ -11,14 +11,13 @@ from torch.nn.functional import pad
 from .noise._blocks import cosines
 
 _STRIDE = 4
-_TAPER = 2.0  # of Kaiser's window
 
 
 def wiener(noisy: Tensor, first: Tensor, levels: Tensor) -> Tensor:
     """(B, C, H, W), with ``levels`` of shape (B, C, size, size) for blocks of that size, a multiple of 4."""
     height, width, size = *noisy.shape[2:], levels.shape[-1]
     basis, margin = cosines(size, noisy), size - _STRIDE
-    window = torch.kaiser_window(size, False, _TAPER, dtype=noisy.dtype, device=noisy.device)
+    window = torch.signal.windows.cosine(size, dtype=noisy.dtype, device=noisy.device)
     margins = (margin, margin + -width % _STRIDE, margin, margin + -height % _STRIDE)
     down = (pad(t, margins, "reflect").unfold(2, size, _STRIDE) @ basis.T for t in (noisy, first))
     coefficients, pilot = (t.unfold(3, size, _STRIDE) @ basis.T for t in down)  # (B, C, rows, columns, size, size)
@@ -26,9 +25,8 @@ def wiener(noisy: Tensor, first: Tensor, levels: Tensor) -> Tensor:
     variances = levels.square()[:, :, None, None]
     gains = pilot.square_().div_(pilot + variances)
     gains[..., 0, 0] = 1
-    trust = 1 / (gains.square().mul_(variances / variances[..., :1, :1])).sum(
-        (-2, -1), keepdim=True
-    )  # less noise is left
+    noise_left = gains.square().mul_(variances / variances[..., :1, :1]).sum((-2, -1), keepdim=True)
+    trust = 1 / noise_left
     total = _overlap(_overlap(coefficients.mul_(gains).mul_(trust) @ (basis * window), 3) @ (basis * window), 2)
     weight = _overlap(_overlap(trust * window, 3) * window, 2)
     return (total / weight)[..., margin : margin + height, margin : margin + width]

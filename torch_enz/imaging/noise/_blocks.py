@@ -32,9 +32,8 @@ class Blocks(NamedTuple):
 def cut_blocks(image: Tensor, known: Tensor, size: int) -> Blocks:
     """From (B, C, H, W). Blocks with missing pixels or with flat parts, saturated or masked, have lost noise."""
     side = math.sqrt(image[0, 0].numel())
-    stride = (
-        max(min(round(side / _ALONG), size // 2), math.ceil(size * side / _MOST_ALONG)) | 1
-    )  # odd, to cross JPEG's grid
+    stride = max(min(round(side / _ALONG), size // 2), math.ceil(size * side / _MOST_ALONG))
+    stride |= 1  # odd, to cross JPEG's grid
 
     def cut(planes: Tensor) -> Tensor:
         return planes.unfold(2, size, stride).unfold(3, size, stride).flatten(4).flatten(2, 3)

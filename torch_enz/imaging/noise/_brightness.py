@@ -4,6 +4,8 @@ Texture raises a bin's variance, and shows in its low frequencies, so a bin coun
 curve stays level unless the image shows otherwise.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,20 +13,17 @@ from .._statistics import binned, weighted_mean
 from ._blocks import Blocks
 from ._curve import Curve
 
-_BINS = 10
+BINS = 10
 _QUIETEST = 0.25  # of a bin's blocks
 _SMOOTH, _FINE = 0.2, 0.55  # frequencies between them show texture, and those above measure noise
 # Standard deviations of a bin's log variance:
 _SCATTER = 0.1  # without texture
 _BY_CHANCE = 120.0  # over the number of pixels, as a variance
 _BY_TEXTURE = 0.45  # for each e-fold of low frequencies over the plainest bin's
-_IF_WHITE = 3.0  # the same, where the plainest bin has at most _WHITE e-folds
-_WHITE = 0.25
+_IF_WHITE = 3.0  # the same, where the plainest bin has no excess of low frequencies
 _OF_CURVES = 0.6  # r's own
-_PLAIN = 0.2  # a departure up to this is put down to faint texture
-_FURTHEST = 1.2  # and one beyond this to strong texture
+_FURTHEST = 1.2  # a departure beyond this is put down to texture
 _REACH = 1.5  # bins over which r is smooth
-_EVIDENCE = 9.0  # the fall in χ² at which b counts half
 _DARKEST = 1e-3  # the least v, over the typical one
 
 
@@ -33,15 +32,13 @@ def fit_curve(blocks: Blocks) -> Curve:
     scatter = _SCATTER**2 + _BY_CHANCE / blocks.pixels
     plainest = texture.where(filled, torch.inf).amin(-1, keepdim=True)
     # Under white noise any low frequency is texture. Under other noise their fraction varies by itself.
-    strictness = torch.lerp(
-        plainest.new_tensor(_IF_WHITE), plainest.new_tensor(_BY_TEXTURE), (plainest - _WHITE).clamp(0, 1)
-    )
+    strictness = _IF_WHITE + (_BY_TEXTURE - _IF_WHITE) * plainest.clamp_max(1)
     weights = (1 / (scatter + (strictness * (texture - plainest)) ** 2)).where(filled, 0)
     # The line reaches far beyond the bins, so it rests on those alone whose noise is nearly white.
     if_white = (1 / (scatter + (_BY_TEXTURE * texture) ** 2)).where(filled, 0)
     variances = variances.where(filled, 1)
     typical = weighted_mean(variances.log(), weights).exp().nan_to_num(1)
-    intercept, gain = _line(knots, variances / typical, if_white)
+    intercept, gain = _line(knots, variances / typical, if_white, blocks.pixels)
     flat = Curve(intercept * typical, gain * typical, _DARKEST * typical, knots, torch.zeros_like(knots))
     return flat._replace(departures=_smooth((variances / flat.variance(knots)).log(), weights))
 
@@ -52,9 +49,9 @@ def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     bands = torch.cat([blocks.halves * band for band in (fine, coarse)])
     energies = blocks.details.square() @ (bands / bands.sum(1, keepdim=True)).T
 
-    order = binned(blocks.means, blocks.usable, _BINS)
+    order = binned(blocks.means, blocks.usable, BINS)
     table = torch.cat([energies, blocks.means[..., None]], -1).take_along_dim(order.flatten(2)[..., None], 2)
-    table, each = table.unflatten(2, (_BINS, -1)), order.shape[-1]
+    table, each = table.unflatten(2, (BINS, -1)), order.shape[-1]
 
     block_energy = (table[..., 0:2] * table[..., 2:4]).sqrt()
     quiet = block_energy.topk(max(round(_QUIETEST * each), 1), -2, largest=False).indices
@@ -68,23 +65,22 @@ def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     )
 
 
-def _line(x: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """a and b ≥ 0, by least squares in relative errors."""
+def _line(x: Tensor, variances: Tensor, weights: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
+    """a and b ≥ 0, by least squares in relative errors. b counts half where it just meets Schwarz's criterion."""
     relative = weights / variances.square()
     centre, level = weighted_mean(x, relative), weighted_mean(variances, relative)
     spread = (relative * (x - centre).square()).sum(-1, keepdim=True)
     gain = ((relative * (x - centre) * variances).sum(-1, keepdim=True) / spread).nan_to_num(0, 0, 0).clamp_min(0)
     evidence = (gain.square() * spread).square()
-    gain = (gain * evidence / (evidence + _EVIDENCE**2)).where(evidence > 1, 0)
+    gain = (gain * evidence / (evidence + math.log(pixels) ** 2)).where(evidence > 1, 0)
     return (level - gain * centre).nan_to_num(1), gain
 
 
 def _smooth(departures: Tensor, weights: Tensor) -> Tensor:
-    """The posterior mean of a Gaussian process, less its own mean and what is plain."""
-    index = torch.arange(_BINS, dtype=weights.dtype, device=weights.device)
+    """The posterior mean of a Gaussian process, less its own mean."""
+    index = torch.arange(BINS, dtype=weights.dtype, device=weights.device)
     prior = _OF_CURVES**2 * torch.exp(-(index[:, None] - index).abs() / (2 * _REACH))
     centred = (departures - weighted_mean(departures, weights)).nan_to_num(0)
     system = prior + torch.diag_embed(1 / weights.clamp_min(1e-6))
     smooth = torch.linalg.solve_ex(system, centred[..., None]).result[..., 0] @ prior
-    size = smooth.abs().amax(-1, keepdim=True)
-    return (smooth * size**4 / (size**4 + _PLAIN**4)).clamp(-_FURTHEST, _FURTHEST)
+    return smooth.clamp(-_FURTHEST, _FURTHEST)

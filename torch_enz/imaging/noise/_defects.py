@@ -8,14 +8,12 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from .._chunks import at_once
 from .._statistics import quantile, sample
-from .._tiles import in_tiles
+from .._tiles import TILE, in_tiles
 
 # In the lower quartile of the range of a pixel's eight neighbours, which is about 2.3 σ:
 _HOT = 3.6  # from their mean; two photons in the dark are not enough
 _PLAIN = 1.5  # a wider range is structure
 _ISOLATED = 4.0  # times that excess range, beyond them all: a lens spreads a star or a glint further
-_SMOOTHINGS = 2
-_TILE = 1024
 
 
 def hot_pixels(image: Tensor) -> Tensor:
@@ -33,7 +31,7 @@ def hot_pixels(image: Tensor) -> Tensor:
         isolated = beyond > spread.sub_(_PLAIN * usual).clamp_min_(0).mul_(_ISOLATED)
         return (isolated & (total.div_(8).sub_(part).abs_() > _HOT * usual)).to(part.dtype)
 
-    return in_tiles(image, _TILE, find) > 0.5
+    return in_tiles(image, TILE, find) > 0.5
 
 
 def _over_neighbours(padded: Tensor, merge: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -77,7 +75,4 @@ def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
     if weighted.shape[2:] == (1, 1):
         return image
     coarse = _filled(*(avg_pool2d(t, 2, ceil_mode=True) for t in (weighted, weights)))
-    image = image.where(known, interpolate(coarse, image.shape[2:], mode="bilinear"))
-    for _ in range(_SMOOTHINGS):
-        image = image.where(known, _over_neighbours(pad(image, (1, 1, 1, 1), "replicate"), torch.add).div_(8))
-    return image
+    return image.where(known, interpolate(coarse, image.shape[2:], mode="bilinear"))

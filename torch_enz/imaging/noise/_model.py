@@ -18,7 +18,7 @@ from ._curve import Curve
 from ._spectrum import Spectrum, fit_spectrum
 
 SMALLEST = 16  # side of an image that has blocks enough
-CURVE_BLOCK, SPECTRUM_BLOCK = 8, 12
+CURVE_BLOCK, SPECTRUM_BLOCK = 8, 12  # a small block has one brightness, and a large one resolves low frequencies
 _UNEVEN = 0.5  # the range of log v up to which noise counts as of one level
 _MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 

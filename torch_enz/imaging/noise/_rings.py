@@ -11,9 +11,7 @@ from ._blocks import Blocks
 
 EDGES = (0.05, 0.14, 0.21, 0.3, 0.4, 0.55, 0.72, 0.92, 1.12, 1.42)  # of the rings, over Nyquist's frequency
 KNEE, COLOUR_KNEE, FINEST = slice(2, 4), slice(1, 3), slice(7, 9)  # rings
-_QUIETEST, _QUIET, _NEXT = (0, 0.04), (0, 0.12), (0.12, 0.3)  # fractions of the blocks
-_FEWEST = 400  # blocks; of fewer, the quiet fractions grow
-_LOPSIDED = 4.0  # times the energy of one half, which noise does not put into the other
+_QUIETEST, _QUIET, FOLLOWING = (0, 0.04), (0, 0.12), (0.12, 0.3)  # fractions of the blocks
 
 
 class Levels(NamedTuple):
@@ -46,14 +44,12 @@ def ring_levels(blocks: Blocks) -> Levels:
     count = blocks.usable.sum(-1, keepdim=True)
     usual = quantile(energies.sum(0).mT, 0.5, blocks.usable[..., None, :]).mT / sizes
     energy = (energies / floored(usual)).sum(-1) / members.sum((1, 2)).view(2, 1, 1, 1)
-    energy = energy.maximum(energy.flip(0) / _LOPSIDED)
     energy = (energy + energy.mean(2, keepdim=True)).where(blocks.usable, torch.inf)
     ranked = energies.flip(0).take_along_dim(energy.argsort()[..., None], 3).sum(0) / sizes
     ranks = torch.arange(ranked.shape[2], device=ranked.device)
-    stretch = (count * _FEWEST).sqrt().clamp(count, 3 * count)
     levels = []
-    for fractions in (_QUIETEST, _QUIET, _NEXT):
-        start, stop = (fraction * stretch for fraction in fractions)
+    for fractions in (_QUIETEST, _QUIET, FOLLOWING):
+        start, stop = (fraction * count for fraction in fractions)
         chosen = ((ranks >= start.floor()) & (ranks < stop)).to(ranked.dtype)
         levels.append(
             ((chosen.unsqueeze(-2) @ ranked)[..., 0, :] / chosen.sum(-1, keepdim=True)).nan_to_num(0).add(1e-12).log()

@@ -16,11 +16,10 @@ from ._blocks import Blocks, frequencies, if_enough
 from ._rings import EDGES, Levels, ring_levels, rings
 from ._texture import WEIGHTS, signs_of_texture, texture_bias
 
-_NEARLY_WHITE, _COLOURED = 0.15, 0.45  # log of the knee's level over the finest band's
+_NEARLY_WHITE = 0.15  # log of the knee's level over the finest band's; at twice that, the noise is wholly coloured
 # In log level: the quietest blocks understate real noise, and noise left in costs more than detail taken out.
 _LUMA_MARGIN, _COLOUR_MARGIN, _FINE_MARGIN = 0.3, 0.65, 0.25
-_DEPTH = 2.3  # the most that the log level falls from its top
-_FAINTEST = 1e-3  # of a colour's level to the first's
+_FAINTEST = 1e-3  # of any level to the highest
 
 
 class Spectrum(NamedTuple):
@@ -64,9 +63,9 @@ def fit_spectrum(blocks: Blocks) -> Spectrum:
 def noise_levels(levels: Levels, at_knee: Tensor, in_finest: Tensor) -> tuple[Tensor, Tensor]:
     """The log levels, (B, C, rings), without the texture bias, and how coloured each channel's noise is."""
     knees, finest = levels.knees - at_knee, levels.finest
-    coloured = ((knees - finest - _NEARLY_WHITE) / (_COLOURED - _NEARLY_WHITE)).clamp(0, 1)
+    coloured = ((knees - finest) / _NEARLY_WHITE - 1).clamp(0, 1)
     top = torch.cat([knees[:, :1] + _LUMA_MARGIN, knees[:, 1:] + _COLOUR_MARGIN], 1)[..., None]
-    shaped = (levels.quiet + _FINE_MARGIN).clamp(top - _DEPTH, top)
+    shaped = (levels.quiet + _FINE_MARGIN).minimum(top)
     log_levels = (finest - in_finest)[..., None].lerp(shaped, coloured[..., None])
     return log_levels.maximum(log_levels.amax((1, 2), keepdim=True) + math.log(_FAINTEST)), coloured
 

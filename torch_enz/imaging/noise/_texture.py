@@ -22,12 +22,10 @@ from torch import Tensor
 from ...measures._magnitudes import floored
 from .._statistics import quantile, weighted_mean
 from ._blocks import Blocks, cosines
-from ._rings import COLOUR_KNEE, KNEE, Levels, rings
+from ._rings import COLOUR_KNEE, FOLLOWING, KNEE, Levels, rings
 
 # Fitted by `benchmarks/refit.py texture`: the constant and the four signs of the logistic model, and the two multiples.
-WEIGHTS = (-0.87, 7.3, 6.58, 7.04, -5.77, 1.82, 2.03)
-_SPARSITY_UNIT = 50.0  # makes that sign about as large as the others
-_QUIETER = 0.3  # the fraction of the blocks whose sparsity is measured
+WEIGHTS = (-0.87, 7.3, 329.0, 7.04, -5.77, 1.82, 2.03)
 
 
 class Signs(NamedTuple):
@@ -51,7 +49,7 @@ def signs_of_texture(blocks: Blocks, levels: Levels) -> Signs:
 
 def texture_bias(signs: Signs, weights: Tensor) -> tuple[Tensor, Tensor]:
     """By how much to lower the log level at the knee, and that of the finest band."""
-    sparsity = _SPARSITY_UNIT * signs.sparsity * (signs.sparsity + signs.rise).clamp_min(0)
+    sparsity = signs.sparsity * (signs.sparsity + signs.rise).clamp_min(0)
     evidence = torch.stack([signs.greyness, sparsity, signs.slope, signs.final_fall], -1)
     probability = torch.sigmoid(weights[0] + evidence @ weights[1:5])
     in_finest = weights[5] * signs.final_fall.clamp_min(0)
@@ -63,7 +61,7 @@ def _sparsity(blocks: Blocks) -> Tensor:
     """Of the first colour's quieter blocks: log ‖v‖₂ / ‖v‖₁ less a Gaussian's, in the sparser of two bases."""
     details, usable = blocks.details[:, 0], blocks.usable[:, 0]
     size, energies = math.isqrt(details.shape[-1]), details.square().sum(-1)
-    quieter = usable & (energies <= quantile(energies, _QUIETER, usable))
+    quieter = usable & (energies <= quantile(energies, FOLLOWING[1], usable))
     basis = cosines(size, details)
     pixels = basis.T @ details.unflatten(-1, (size, size)) @ basis
     differences = torch.cat([pixels.diff(dim=axis).flatten(-2) for axis in (-2, -1)], -1)

@@ -12,10 +12,9 @@ from ...penalties._classic import L1Penalty, LogSumPenalty
 from ...penalties._separable import SeparablePenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from .._chunks import at_once
-from .._statistics import quantile
+from .._statistics import quantile, sample
 from ._variational import Settings, Variational
 
-_MOST_SAMPLES = 2**18
 _MOST_STEPS = 3000
 
 
@@ -104,8 +103,7 @@ def _detail(image: Tensor, block: int, fraction: float) -> Tensor:
     if min(image.shape[2:]) < 2 * block:
         return image.new_full((len(image), 1, 1, 1), 0.5)
     means = torch.nn.functional.avg_pool2d(image, block)
-    stride = math.ceil(math.sqrt(means[0].numel() / _MOST_SAMPLES))
-    steps = torch.cat([means.diff(dim=axis)[..., ::stride, ::stride].flatten(1) for axis in (2, 3)], 1).abs()
+    steps = torch.cat([sample(means.diff(dim=axis)).flatten(1) for axis in (2, 3)], 1).abs()
     noise = NormalDist(0, math.sqrt(2) / block)
     observed = quantile(steps, fraction, steps < 4 * noise.stdev)  # clear edges are not texture
     detail = (observed / noise.inv_cdf((1 + fraction) / 2)).clamp_min(1).log().tanh()

@@ -18,7 +18,6 @@ from ._spectral_prox import spectral_prox
 _GROUP = 32
 _RADIUS = 16
 _NOISE_IN_MATCHING = 0.1  # the fraction of the noisy image in what is matched, which keeps faint texture in sight
-_TRUST_POWER = -0.6  # of 1 + a group's rank: one of low rank keeps less noise
 
 
 class Round(NamedTuple):
@@ -74,7 +73,7 @@ class Nonlocal:
                 matrices = source.index_select(0, pixels).view(*some.shape, -1)
                 mean = matrices.mean(1, keepdim=True)
                 shrunk, rank = spectral_prox(matrices.sub_(mean), unit, setting.threshold, setting.scale)
-                trust = (1 + rank.clamp_min(0)) ** _TRUST_POWER
+                trust = 1 / (1 + rank.clamp_min(0))  # the noise that a group keeps goes with its rank
                 total.scatter_add_(0, pixels, shrunk.add_(mean).mul_(trust[:, None, None] * window).flatten())
                 vote.scatter_add_(0, some.flatten(), trust[:, None].expand_as(some).flatten())
         weights = _spread(_spread(votes, bell, 1), bell, image.shape[-1])

@@ -9,9 +9,8 @@ from torch.nn.functional import avg_pool2d, pad
 from .._chunks import at_once
 
 _BLOCK = 6  # references along each side of a block, which shares one search window
-_BIN = (
-    8  # candidates of which only the nearest may enter a group: that costs 4% of a group and saves most of the sorting
-)
+# Of this many candidates only the nearest may enter a group. That costs 4% of a group, and saves most of the sorting.
+_BIN = 8
 
 
 def similar(image: Tensor, size: int, count: int, stride: int, offset: int, radius: int) -> Tensor:

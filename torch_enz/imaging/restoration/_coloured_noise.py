@@ -14,7 +14,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._statistics import weighted_mean
+from .._statistics import SAMPLES, weighted_mean
 from ._data_step import laplacian_spectrum, response_spectrum
 from ._problem import GUESS_SMOOTHING, Problem
 from ._smooth import roughness_spectrum
@@ -26,7 +26,6 @@ _NEGLIGIBLE = 1e-3  # relative to the largest entry of AᵀA
 _EVIDENCE = 3.0  # times log N, by which coloured noise must raise the log-likelihood; Schwarz's criterion has 1
 _FLANK = 5e-4  # a row that shares this much of its pixels with clipped rows is on their flank
 _STEPS = 100
-_SAMPLES = 2**13  # frequencies
 
 
 def coloured_noise_level(problem: Problem) -> Tensor:
@@ -34,7 +33,7 @@ def coloured_noise_level(problem: Problem) -> Tensor:
     like = problem.guess
     gains, blurs = _transfer_function(problem)
     laplacian, roughness = laplacian_spectrum(like).flatten(), GUESS_SMOOTHING * roughness_spectrum(like).flatten()
-    some = slice(None, None, math.ceil(len(laplacian) / _SAMPLES))
+    some = slice(None, None, math.ceil(len(laplacian) / SAMPLES))
     gains, power, laplacian, roughness = (t[..., some] for t in (gains, _residual_power(problem), laplacian, roughness))
     usable = (gains > _NEGLIGIBLE**2) & (laplacian > _LOWEST)
     # The residual is y through a known filter, which keeps the strong low frequencies from leaking into the others.
@@ -52,14 +51,14 @@ def coloured_noise_level(problem: Problem) -> Tensor:
 
 
 def _transfer_function(problem: Problem) -> tuple[Tensor, Tensor]:
-    """s², (B, N), and whether A is a blur: it is the same one pixel further, and passes the mean nearly best."""
+    """s², (B, N), and whether A is a blur: it is the same one pixel further, and each row sums pixels."""
 
     def normal(x: Tensor) -> Tensor:
         return problem.measurements.adjoint(problem.forward(x) / problem.gain).float()
 
     gains, beside = (response_spectrum(normal, problem.guess, shift)[:, 0].flatten(1) for shift in (0, 1))
     top = gains.amax(1, keepdim=True)
-    return gains, ((gains - beside).abs().amax(1, keepdim=True) < _NEGLIGIBLE * top) & (gains[:, :1] > 0.9 * top)
+    return gains, ((gains - beside).abs().amax(1, keepdim=True) < _NEGLIGIBLE * top) & problem.sums_pixels
 
 
 def _residual_power(problem: Problem) -> Tensor:
