@@ -79,7 +79,11 @@ def coordinate_search(module, names, quality, args):
         for field in getattr(module, name)._fields[: 1 if args.quick else None]:
             for factor in (1.25, 0.8):
                 while value := getattr(before := getattr(module, name), field):
-                    setattr(module, name, before._replace(**{field: round(value * factor, 4)}))
+                    setattr(
+                        module,
+                        name,
+                        before._replace(**{field: round(value * factor, 4 if isinstance(value, float) else None)}),
+                    )
                     if (reached := quality()) < best + WORTH_A_CHANGE:
                         setattr(module, name, before)
                         break

@@ -15,6 +15,7 @@ from .._colours import turned
 from ._problem import Problem, per_image
 
 _LEAST_RHO = 1e-5  # below it, single precision would turn rounding into image
+_SETTLING = 0.5  # rounds at the last level, for each round in which the level falls
 _FAINTEST = 0.05  # contrast of a colour. A fainter colour is smoothed more, by the root of the ratio.
 
 
@@ -27,6 +28,10 @@ class Schedule(NamedTuple):
     floor: float
     lam: float
     firmness: float = 0.0  # ρ is at least this times λ·σ / d, which makes the prior's weight go with σ and not σ²
+
+    @property
+    def rounds(self) -> int:
+        return round((1 + _SETTLING) * self.falling)
 
     def at(self, index: int, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """d and ρ, for a σ of shape (B, 1)."""

@@ -1,14 +1,12 @@
 """Choose between the priors, for each image of a batch, by measurements that their estimates have not seen.
 
-Every image gets the estimate for texture. Where A only picks pixels, that is blended with a spline. Otherwise, if its
-edges are sparse or highlights were clipped, it is blended with Richardson–Lucy's estimate. With sparse edges a
-piecewise constant estimate is tried too, and replaces it if the measurements favour that.
+Every image gets the estimate for texture, blended with a second one: Richardson–Lucy's for points of light, and a
+spline otherwise. If its edges are sparse, a piecewise constant estimate is tried too, and may replace the blend.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
@@ -17,14 +15,13 @@ from ...operators._finite_difference import FiniteDifference
 from ._coloured_noise import coloured_noise_level
 from ._estimates import Estimator
 from ._problem import Problem, per_image
-from ._validation import Fit, Validation
+from ._validation import Validation
 
 _CLEARLY_BETTER = 0.9  # times the error on held-out measurements
-_FAR_FEWER = 0.5  # times the degrees of freedom
 _WINDOW = 9  # pixels; a lone edge one pixel wide has a thickness of about 1 / _WINDOW
 _SPARSE = 0.55  # thickness of the edges in the estimate for texture; most photographs are above it
-_VERY_THIN, _THIN = 0.2, 0.33  # the same in the piecewise constant estimate
-_WIDE = 0.6  # of the total variation outlasts the local mean, if most regions are wider than the window
+_THIN = 0.2  # the same in the piecewise constant estimate
+_WIDE = 0.55  # of the total variation outlasts the local mean, if most regions are wider than the window
 
 
 def best_estimate(
@@ -34,23 +31,25 @@ def best_estimate(
     validation = Validation(problem)
     estimator, coloured = Estimator(validation, sigma is None, tick), coloured_noise_level(problem)
     image, sigma = estimator.textured(coloured if sigma is None else sigma)
-    if problem.data_step.per_pixel:
-        image = validation.blend(estimator.textured_pair(sigma)._replace(whole=image), estimator.smooth())
-        return estimator.nonlocal_estimate(image, sigma) if method == "nonlocal" else image, sigma
+    pair = estimator.textured_pair(sigma)
+    best = textured = pair._replace(whole=image)
+    clipped = problem.clipped.any(1, keepdim=True)
+    sparse = (_edge_thickness(image) < _SPARSE) & (not problem.data_step.per_pixel)
+    # Correlated noise can be predicted from its neighbours, so held-out measurements would reward fitting it. Around
+    # clipped highlights, what looks like such noise is their own flanks.
+    blended = (coloured == 0) | clipped
+    points = blended & (sparse | clipped) & problem.is_light(sigma)
+    for chosen, second in ((points, estimator.point_sources), (blended & ~points, estimator.smooth)):
+        if chosen.any():
+            best = validation.blend(textured, second()).where(chosen, best)
 
-    sparse = _edge_thickness(image) < _SPARSE
-    # Correlated noise can be predicted from its neighbours, so held-out measurements would reward fitting it.
-    points = (sparse | problem.clipped.any(1, keepdim=True)) & problem.is_light(sigma) & (coloured == 0)
-    any_sparse, any_points = torch.stack([sparse.any(), points.any()]).tolist()
-    flat_images = 0
-    if any_sparse:
-        pair = estimator.textured_pair(sigma)
-        trial = estimator.piecewise_constant_trial(pair._replace(whole=image), sigma)
-        flat = sparse & _is_piecewise_constant(validation, trial, pair, sigma)
+    image, flat_images = best.whole, 0
+    if sparse.any():
+        trial = estimator.piecewise_constant_trial(textured, sigma)
+        predicts_better = validation.absolute_error(trial) < _CLEARLY_BETTER * validation.absolute_error(best)
+        lower_risk = validation.risk(trial, sigma) < validation.risk(pair, sigma)
+        flat = sparse & (predicts_better | lower_risk & _has_flat_regions(trial.whole))
         flat_images = int(flat.sum())
-    if any_points:
-        blend = validation.blend(estimator.textured_pair(sigma)._replace(whole=image), estimator.point_sources())
-        image = blend.where(per_image(points), image)
     if method == "nonlocal" and flat_images < len(image):
         image = estimator.nonlocal_estimate(image, sigma)
     if flat_images:
@@ -59,18 +58,10 @@ def best_estimate(
     return image, sigma
 
 
-def _is_piecewise_constant(validation: Validation, trial: Fit, textured: Fit, sigma: Tensor) -> Tensor:
-    """Behind a blur, all good estimates predict about equally well, and the simpler one is preferred.
-
-    Both tests see Ax alone, in which a bead and a small flat disc look alike. So the edges must come out thin, and
-    simplicity counts only if they enclose wide regions.
-    """
-    predicts_better = validation.absolute_error(trial) < _CLEARLY_BETTER * validation.absolute_error(textured)
-    simpler = validation.leverage(trial) < _FAR_FEWER * validation.leverage(textured)
-    simpler &= validation.risk(trial, sigma) < validation.risk(textured, sigma)
-    before, after = (_gradient_sizes(x).sum((2, 3)) for x in (trial.whole, _local_mean(trial.whole)))
-    wide, thickness = after > _WIDE * before, _edge_thickness(trial.whole)
-    return (predicts_better & (thickness < _THIN)) | (simpler & wide & (thickness < _VERY_THIN))
+def _has_flat_regions(image: Tensor) -> Tensor:
+    """Whether thin edges enclose wide regions. The risk sees Ax alone, in which a bead and a small disc look alike."""
+    before, after = (_gradient_sizes(x).sum((2, 3)) for x in (image, _local_mean(image)))
+    return (after > _WIDE * before) & (_edge_thickness(image) < _THIN)
 
 
 def _edge_thickness(image: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Measurements at which the sensor saturated.
 
-They share the largest value of y, which noise would not let them do. Under a lamp they are far too low, and would ring.
-On white paper they are right, and say where there is no ink. They are left out unless they help to predict the others.
+Far more of them share the largest value of y than the next, which neither noise nor rounding would cause. Under a lamp
+they are far too low, and would ring. On white paper they are right, and say where there is no ink. They are left out
+unless they help to predict the others.
 """
 
 from dataclasses import replace
@@ -14,13 +15,13 @@ from ._smooth import coarse_to_fine
 from ._validation import Validation
 
 _SMOOTHING = 1e-3  # α of the spline that predicts: a stiffer one would not ring
-_HELP = 1.01  # the factor by which the error must rise without them
 
 
 def without_clipped(problem: Problem) -> Problem:
     y = problem.measurements.values
-    at_top = (y == y.where(problem.active, -torch.inf).amax(1, keepdim=True)) & problem.active
-    tied = at_top & problem.sums_pixels & (at_top.sum(1, keepdim=True) > 1)
+    at_top = _at_top(y, problem.active)
+    top, following = (rows.sum(1, keepdim=True) for rows in (at_top, _at_top(y, problem.active & ~at_top)))
+    tied = at_top & problem.sums_pixels & (top - following > 3 * (top + following).sqrt())  # in standard deviations
     if problem.data_step.per_pixel or not tied.any():
         return problem
     validation = Validation(problem)
@@ -29,6 +30,10 @@ def without_clipped(problem: Problem) -> Problem:
         spline = coarse_to_fine(part.data_step, part.back, _SMOOTHING)
         return validation.errors(spline).abs().where(~tied, 0).sum(1, keepdim=True)
 
-    clipped = tied & (error(validation.partial.without(tied)) < _HELP * error(validation.partial))
+    clipped = tied & (error(validation.partial.without(tied)) <= error(validation.partial))
     rest = problem.without(clipped)
     return replace(rest, clipped=clipped, guess=coarse_to_fine(rest.data_step, rest.back, GUESS_SMOOTHING))
+
+
+def _at_top(y: Tensor, rows: Tensor) -> Tensor:
+    return rows & (y == y.where(rows, -torch.inf).amax(1, keepdim=True))

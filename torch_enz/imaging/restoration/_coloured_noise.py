@@ -21,10 +21,8 @@ from ._smooth import roughness_spectrum
 
 _IMAGE_POWERS = (0.5, 1.0, 2.0)  # an image's spectrum is a mixture of the Laplacian's to minus these
 _NOISE_WIDTHS = (0.0, 0.3, 1.0)  # white noise smoothed by Gaussians of these variances, in pixels
-_LOWEST = 0.02  # of the Laplacian's spectrum: at lower frequencies the image drowns any noise
-_NEGLIGIBLE = 1e-3  # relative to the largest entry of AᵀA
+_NEGLIGIBLE = 1e-3  # of AᵀA: an entry relative to the largest, or the overlap of two rows
 _EVIDENCE = 3.0  # times log N, by which coloured noise must raise the log-likelihood; Schwarz's criterion has 1
-_FLANK = 5e-4  # a row that shares this much of its pixels with clipped rows is on their flank
 _STEPS = 100
 
 
@@ -35,7 +33,7 @@ def coloured_noise_level(problem: Problem) -> Tensor:
     laplacian, roughness = laplacian_spectrum(like).flatten(), GUESS_SMOOTHING * roughness_spectrum(like).flatten()
     some = slice(None, None, math.ceil(len(laplacian) / SAMPLES))
     gains, power, laplacian, roughness = (t[..., some] for t in (gains, _residual_power(problem), laplacian, roughness))
-    usable = (gains > _NEGLIGIBLE**2) & (laplacian > _LOWEST)
+    usable = gains > _NEGLIGIBLE**2
     # The residual is y through a known filter, which keeps the strong low frequencies from leaking into the others.
     periodogram = (power / gains * (1 + gains / roughness).square()).where(usable, 0)
 
@@ -67,7 +65,7 @@ def _residual_power(problem: Problem) -> Tensor:
         problem.forward(problem.measurements.adjoint(rows / problem.gain))
         for rows in (problem.clipped, problem.clipped | problem.active)
     )
-    counted = problem.active & (near_clipped <= _FLANK * near_any.abs())
+    counted = problem.active & (near_clipped <= _NEGLIGIBLE * near_any.abs())
     power = torch.fft.rfft2(problem.adjoint(problem.residual(problem.guess) * counted)).abs().square().sum(1)
     return power.flatten(1) / counted.sum(1, keepdim=True)
 

@@ -19,20 +19,18 @@ from ._smooth import smooth_solution
 from ._steps import GradientStep, NonlocalStep, Shape
 from ._validation import Fit, Validation
 
-TEXTURED, TEXTURED_SHAPE = Schedule(16, 2.5, 0.93, 0.14, 0.6), Shape(0.085, 40.0, 0.2, 1.0)
+TEXTURED, TEXTURED_SHAPE = Schedule(20, 2.5, 0.93, 0.14, 0.6), Shape(0.085, 40.0, 0.2, 1.0)
 FLAT, FLAT_SHAPE = Schedule(42, 1.5, 0.93, 0.004, 0.6, firmness=1.4), Shape(0.13, 20.0, 0.0, 0.15)
 NONLOCAL = Schedule(13, 1.2, 0.67, 0.14, 0.4)
-# The rounds after which the estimate for texture has found σ, has been validated, and ends.
-_SIGMA_FOUND, _VALIDATED, _TEXTURED_ROUNDS = 12, 18, 30
-_TRIAL_ROUNDS, _FLAT_ROUNDS, _NONLOCAL_ROUNDS = 24, 64, 20
+_SIGMA_FOUND = 12  # rounds of the estimate for texture, after which σ is held and the Wiener filter joins in
 _AVERAGED = 0.25  # of the rounds, at the end: each has its own grid of blocks or groups
 _FLAT_RESIDUAL = 0.97  # over σ: a piecewise constant image has few degrees of freedom with which to fit the noise
-_SLOWEST_FALL, _MOST_RISE = 0.85, 6.0  # of its σ: in one round, and in all
+_MOST_RISE = 6.0  # of its σ, which would feed on the misfit of an image that is not piecewise constant
 _SMOOTHINGS = [16 / 8**step for step in range(5)]  # the spline's α
 
 
 def usual_rounds(method: str) -> int:
-    return _TEXTURED_ROUNDS + (method == "nonlocal") * _NONLOCAL_ROUNDS
+    return TEXTURED.rounds + (method == "nonlocal") * NONLOCAL.rounds
 
 
 class Estimator:
@@ -53,12 +51,12 @@ class Estimator:
                 fit = self._advance([self._whole, self._partial], sigma)
                 if index > 1:
                     sigma = self.validation.noise_level(fit).clamp(sigma / 2, sigma * 2).maximum(least)
-        self._validated = self._run_to(self._whole, sigma, _VALIDATED)
-        return self._finish(self._whole, sigma, _TEXTURED_ROUNDS), sigma
+        self._validated = self._run_to(self._whole, sigma, TEXTURED.falling)
+        return self._finish(self._whole, sigma), sigma
 
     def textured_pair(self, sigma: Tensor) -> Fit:
         """After :meth:`textured`: its two runs at the same round."""
-        return Fit(self._validated, self._run_to(self._partial, sigma, _VALIDATED))
+        return Fit(self._validated, self._run_to(self._partial, sigma, TEXTURED.falling))
 
     def smooth(self) -> Fit:
         """The spline whose α best predicts the held-out measurements."""
@@ -78,7 +76,7 @@ class Estimator:
         """A short run, which is enough to tell whether the prior suits the image."""
         schedule = FLAT._replace(falling=TEXTURED.falling)
         runs = [Admm(p, schedule, GradientStep(FLAT_SHAPE, math.inf), x) for p, x in zip(self.validation, start)]
-        for _ in range(_TRIAL_ROUNDS):
+        for _ in range(schedule.rounds):
             fit = self._advance(runs, sigma)
         return fit
 
@@ -86,18 +84,18 @@ class Estimator:
         """The image and σ. An unknown σ is estimated again, since the prior for texture fits such an image badly."""
         problem, most = self.validation.whole, _MOST_RISE * sigma
         run = Admm(problem, FLAT, GradientStep(FLAT_SHAPE, math.inf), start)
-        while run.rounds < (1 - _AVERAGED) * _FLAT_ROUNDS:
+        while run.rounds < (1 - _AVERAGED) * FLAT.rounds:
             image = run.advance(sigma)
-            if self.sigma_unknown and run.rounds > _AVERAGED * _FLAT_ROUNDS:
-                sigma = (problem.misfit(image) / _FLAT_RESIDUAL).clamp(_SLOWEST_FALL * sigma, most)
+            if self.sigma_unknown and run.rounds > _AVERAGED * FLAT.rounds:
+                sigma = (problem.misfit(image) / _FLAT_RESIDUAL).minimum(most)
             self.tick()
-        return self._finish(run, sigma, _FLAT_ROUNDS), sigma
+        return self._finish(run, sigma), sigma
 
     def nonlocal_estimate(self, start: Tensor, sigma: Tensor) -> Tensor:
         """From the gradient prior's result: from a cruder start it would keep the gaps as texture."""
         problem = self.validation.whole
         run = Admm(problem, NONLOCAL, NonlocalStep(turned(problem.colours, start)), start)
-        return self._finish(run, sigma, _NONLOCAL_ROUNDS)
+        return self._finish(run, sigma)
 
     def _advance(self, runs: list[Admm], sigma: Tensor) -> Fit:
         self.tick()
@@ -109,7 +107,8 @@ class Estimator:
             self.tick()
         return run.fitted
 
-    def _finish(self, run: Admm, sigma: Tensor, rounds: int) -> Tensor:
-        """Run on to that number of rounds, and return the mean of the last ones."""
+    def _finish(self, run: Admm, sigma: Tensor) -> Tensor:
+        """Run on to the end of the schedule, and return the mean of the last rounds."""
+        rounds = run.schedule.rounds
         last = range(rounds + 1 - round(_AVERAGED * rounds), rounds + 1)
         return reduce(torch.add, (self._run_to(run, sigma, count) for count in last)) / len(last)

@@ -33,6 +33,10 @@ class Fit(NamedTuple):
     whole: Tensor
     partial: Tensor
 
+    def where(self, chosen: Tensor, other: "Fit") -> "Fit":
+        """These images where ``chosen``, (B, 1), and the others elsewhere."""
+        return Fit(*(ours.where(per_image(chosen), theirs) for ours, theirs in zip(self, other)))
+
 
 class Validation:
     """The problem with and without its held-out measurements. Its statistics have shape (B, 1)."""
@@ -65,16 +69,16 @@ class Validation:
 
         def better(first: Fit, second: Fit) -> Fit:
             ours, theirs = (self.errors(fit.partial).square().sum(1, keepdim=True) for fit in (first, second))
-            return Fit(*(new.where(per_image(theirs < ours), old) for old, new in zip(first, second)))
+            return second.where(theirs < ours, first)
 
         return reduce(better, fits)
 
-    def blend(self, first: Fit, second: Fit) -> Tensor:
-        """The weighted mean of two images that best predicts the held-out measurements (Breiman's stacking, 1996)."""
+    def blend(self, first: Fit, second: Fit) -> Fit:
+        """The weighted mean of two fits that best predicts the held-out measurements (Breiman's stacking, 1996)."""
         errors = self.errors(first.partial)
         difference = errors - self.errors(second.partial)
         weight = inner(errors, difference) / floored(inner(difference, difference))
-        return first.whole.lerp(second.whole, per_image(weight.clamp(0, 1)))
+        return Fit(*(one.lerp(other, per_image(weight.clamp(0, 1))) for one, other in zip(first, second)))
 
     def leverage(self, fit: Fit) -> Tensor:
         residual, errors = map(self.errors, fit)
