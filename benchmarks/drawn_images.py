@@ -1,6 +1,6 @@
 """Restoration tasks drawn at random: an image, an operator, a noise level, and one flaw that real data bring.
 
-Constants are fitted on the "tuning" half with seed 0. The "held out" half has other kinds of image and of operator.
+Constants are fitted on the "tuning" half with seed 0. The "other" half has other kinds of image and of operator.
 """
 
 import io
@@ -68,7 +68,7 @@ IMAGES = {
         "galaxies": cropped("hubble_deep_field"),
         "shapes": shapes,
     },
-    "held out": {
+    "other": {
         "people and objects": cropped("camera", "astronaut", "coffee", "coins"),
         "tissue": cropped("cell", "immunohistochemistry", "retina"),
         "print": cropped("page", "text"),
@@ -146,7 +146,7 @@ OPERATORS = {
         "Cartesian MRI": SAMPLED,
         "differences": ("none",),
     },
-    "held out": {
+    "other": {
         "defocus": BLURRED,
         "straight motion": BLURRED,
         "2× super-resolution": ("none", "JPEG", "wrong kernel"),

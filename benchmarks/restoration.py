@@ -137,7 +137,7 @@ def memory(args):
 
 def add_arguments(parser):
     parser.add_argument("--methods", nargs="+", help="only these columns of photographs")
-    parser.add_argument("--seed", type=int, default=1, help="of the drawn tasks; the constants are fitted on 0")
+    parser.add_argument("--seed", type=int, default=3, help="of the drawn tasks; 0 to 2 served in development")
 
 
 if __name__ == "__main__":
