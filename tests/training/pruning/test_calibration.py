@@ -112,8 +112,8 @@ def test_later_steps_hold_the_zeros_at_one_byte_a_weight(capsys):
     model, file = nn.Sequential(nn.Linear(300, 300), nn.Tanh(), nn.Linear(300, 4)), io.BytesIO()
     optimizer = torch.optim.Adam(model.parameters())
     sparsifier = te.Sparsifier(model, 0.7, 50, optimizer=optimizer)
-    sparsifier.calibrate(torch.randn(2, 100, 300))
-    assert capsys.readouterr().err.endswith("Calibrated 2 of 2 layers\n")
+    sparsifier.calibrate(torch.randn(2, 100, 300), progress=True)
+    assert "0/2 [00:00<?, ? layers/s]" in capsys.readouterr().err
     before = flat(weights(model)).clone()
     torch.save(sparsifier.state_dict(), file)
     sparsifier.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))

@@ -113,7 +113,7 @@ def test_faults_are_named_at_the_start():
     for inputs, word in ((torch.ones(2, 5), "cannot be traced.*shapes"), (torch.ones(2, 4), "no selected channel")):
         with pytest.raises(ValueError, match=word):
             te.Sparsifier(model, 0.5, 9, pattern="channel", example_inputs=inputs)
-    with pytest.raises(ValueError, match="example_inputs serve"):
+    with pytest.raises(ValueError, match="example_inputs is used only with"):
         te.Sparsifier(model, 0.5, 9, example_inputs=inputs)
     with pytest.raises(RuntimeError, match="example_inputs"):
         te.Sparsifier(model, 0.5, 9, pattern="channel").compact()

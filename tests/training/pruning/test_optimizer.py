@@ -172,7 +172,7 @@ def test_the_peak_of_memory(pattern, monkeypatch):
         ({"optimizer": torch.optim.SGD(nn.Linear(1, 1).parameters())}, "not in the optimizer"),
         ({"pattern": "4:2"}, "0 < N < M"),
         ({"pattern": "1:4"}, "needs sparsity=0.75"),
-        ({"multiple_of": 8}, 'serves pattern="channel"'),
+        ({"multiple_of": 8}, 'multiple_of is used only with pattern="channel"'),
     ],
 )
 def test_bad_arguments_are_named(options, message):
