@@ -30,11 +30,23 @@ each_solver = pytest.mark.parametrize(
 @pytest.mark.slow
 @each_solver
 def test_the_solvers_whole_jacobian(solver, penalty, dtype):
-    def solve(A, b, lam):
-        return solver(penalty, lam, tol=1e-11, differentiable=True)(A, b).x
+    """Central differences in every entry of A, b and λ. They are one batch, where gradcheck would solve each alone."""
+    A, b = (tensor.detach() for tensor in problem(dtype))
 
-    lam = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
-    assert gradcheck(solve, (*problem(dtype), lam), eps=1e-6, atol=1e-5, rtol=1e-3)
+    def solve(rows, **options):  # each row holds the real numbers of one A, of two b and of two λ
+        entries, lam = rows[:, :-2].contiguous().view(-1), rows[:, -2:].flatten()
+        entries = torch.view_as_complex(entries.view(-1, 2)) if dtype.is_complex else entries
+        matrices, sides = entries.view(len(rows), -1).split([A.numel(), b.numel()], 1)
+        matrices = matrices.reshape(-1, *A.shape).repeat_interleave(2, 0) if len(rows) > 1 else matrices.view_as(A)
+        x = solver(penalty, lam, tol=1e-11, **options)(matrices, sides.reshape(-1, len(A))).x
+        return (torch.view_as_real(x) if dtype.is_complex else x).reshape(len(rows), -1)
+
+    point = torch.cat([A.flatten().view(torch.float64), b.flatten().view(torch.float64), torch.tensor([0.1, 0.2])])
+    steps = 1e-6 * torch.eye(len(point), dtype=torch.float64)
+    differences = (solve(point + steps) - solve(point - steps)) / 2e-6
+    jacobian = torch.autograd.functional.jacobian(lambda row: solve(row[None], differentiable=True)[0], point)
+    assert jacobian.abs().max() > 1
+    assert_close(jacobian.T, differences, atol=1e-5, rtol=1e-3)
 
 
 @each_solver
