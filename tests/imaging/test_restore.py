@@ -5,11 +5,13 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage, signal
-from skimage import data, restoration, transform
+from skimage import data, morphology, restoration, transform
 from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import no_default_device, slow_case
+from torch_enz.imaging.restoration._clipping import without_clipped
+from torch_enz.imaging.restoration._coloured_noise import _transfer_function
 from torch_enz.imaging.restoration._measurements import read_measurements
 from torch_enz.imaging.restoration._problem import pose
 
@@ -133,6 +135,51 @@ def test_beads_are_not_flattened(photons):
     results = te.restore(ops.Convolution(kernel, y.shape), y), restoration.richardson_lucy(y.clip(0), kernel, 15, False)
     ours, lucy = (psnr(x, torch.from_numpy(beads)) for x in results)
     assert ours > lucy - 1
+
+
+def bead_field(seed):
+    random, beads = np.random.default_rng(seed), np.zeros((128, 128))
+    beads[tuple(random.integers(8, 120, (2, 30)))] = random.uniform(2, 6, 30)
+    return torch.from_numpy(ndimage.gaussian_filter(beads, 1.0) + 0.005)
+
+
+@pytest.mark.parametrize("seed", [0, slow_case(2), slow_case(4)])
+def test_a_dark_ground_does_not_outvote_its_beads(seed):
+    beads, grid = bead_field(seed), torch.zeros(128, 128, dtype=torch.bool)
+    grid[::2, ::2] = True
+    bell = torch.tensor([1.0, 4, 6, 4, 1]) / 16
+    A = ops.Mask(grid) @ ops.Convolution(bell.outer(bell), beads.shape)
+    assert psnr(te.restore(A, noisy(A(beads.flatten()), 0.003)), beads) > 38  # flattened beads have 34 dB
+
+
+@pytest.mark.filterwarnings("ignore:.*not white noise")
+def test_beads_beside_clipped_lamps_stay_sharp():
+    scene, kernel = 2 * bead_field(1), morphology.disk(3) / morphology.disk(3).sum()
+    scene[40:43, 60:63] = scene[90:93, 20:23] = 20
+    A = ops.Convolution(kernel, scene.shape)
+    y = noisy(A(scene), 0.004).clamp_max(1)
+    lucy = [restoration.richardson_lucy(y.clamp_min(0).numpy(), kernel, steps) for steps in (10, 30, 100)]
+    assert psnr(te.restore(A, y).clamp(0, 1), scene.clamp(0, 1)) > max(psnr(x, scene.clamp(0, 1)) for x in lucy) + 4
+
+
+def test_ties_from_rounding_are_not_clipping():
+    def clipped(y):
+        return without_clipped(pose(read_measurements(A, y, None, None, False)[0])).clipped.sum()
+
+    A, scene = ops.Convolution(torch.ones(5, 5) / 25, CLEAN.shape), CLEAN.clone()
+    for seed in range(4):
+        y = A(CLEAN.clamp_max(0.5)) + 0.004 * torch.randn(CLEAN.shape, generator=torch.Generator().manual_seed(seed))
+        assert not clipped((255 * y).round())
+    scene[12:15, 20:23] = 30
+    y = (255 * noisy(A(scene), 0.004)).round().clamp_max(255)
+    assert clipped(y) == (y == 255).sum()
+
+
+def test_undersampled_k_space_is_not_taken_for_a_blur():
+    """Both are filters that pass the mean. Only behind a blur can the spectrum of y tell noise from image."""
+    lines = (torch.fft.fftfreq(48).abs() < 0.15)[:, None].expand(CLEAN.shape)
+    for A, blurs in ((ops.SubsampledFourier(CLEAN.shape, lines), False), (ops.Convolution(KERNEL, CLEAN.shape), True)):
+        assert _transfer_function(pose(read_measurements(A, noisy(A(CLEAN)), None, None, True)[0]))[1] == blurs
 
 
 def test_a_kernel_in_fft_order_is_refused_or_warned_of():

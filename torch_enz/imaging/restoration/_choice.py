@@ -17,7 +17,6 @@ from ._estimates import Estimator
 from ._problem import Problem, per_image
 from ._validation import Validation
 
-_CLEARLY_BETTER = 0.9  # times the error on held-out measurements
 _WINDOW = 9  # pixels; a lone edge one pixel wide has a thickness of about 1 / _WINDOW
 _SPARSE = 0.55  # thickness of the edges in the estimate for texture; most photographs are above it
 _THIN = 0.2  # the same in the piecewise constant estimate
@@ -46,9 +45,8 @@ def best_estimate(
     image, flat_images = best.whole, 0
     if sparse.any():
         trial = estimator.piecewise_constant_trial(textured, sigma)
-        predicts_better = validation.absolute_error(trial) < _CLEARLY_BETTER * validation.absolute_error(best)
         lower_risk = validation.risk(trial, sigma) < validation.risk(pair, sigma)
-        flat = sparse & (predicts_better | lower_risk & _has_flat_regions(trial.whole))
+        flat = sparse & (validation.predicts_clearly_better(trial, best) | lower_risk & _has_flat_regions(trial.whole))
         flat_images = int(flat.sum())
     if method == "nonlocal" and flat_images < len(image):
         image = estimator.nonlocal_estimate(image, sigma)

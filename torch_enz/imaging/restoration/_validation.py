@@ -25,6 +25,7 @@ _HELD_OUT = 1.28  # a normal draw is above this one time in ten
 # cross-validation, which includes what the prior cannot predict.
 _CAUTION = 1.45
 _INFLATION = 2.0  # of h in the risk
+_CLEARLY_BETTER = 0.9  # times the error on held-out measurements
 
 
 class Fit(NamedTuple):
@@ -54,9 +55,15 @@ class Validation:
         """(B, M), with 0 in the rows that are not held out."""
         return self.whole.residual(image) * self.held_out
 
-    def absolute_error(self, fit: Fit) -> Tensor:
-        """The sum over the held-out rows. In squares, a few rows like the centre of k-space would decide alone."""
-        return self.errors(fit.partial).abs().sum(1, keepdim=True)
+    def predicts_clearly_better(self, first: Fit, second: Fit) -> Tensor:
+        """Whether both the absolute and the squared errors on the held-out rows say so.
+
+        In squares, a few rows like the centre of k-space would decide alone. In absolute values, a dark ground would
+        outvote the few bright points on it.
+        """
+        ours, theirs = (self.errors(fit.partial).abs() for fit in (first, second))
+        lower_sum = ours.sum(1, keepdim=True) < _CLEARLY_BETTER * theirs.sum(1, keepdim=True)
+        return lower_sum & (inner(ours, ours) < _CLEARLY_BETTER * inner(theirs, theirs))
 
     def noise_level(self, fit: Fit) -> Tensor:
         return self.whole.misfit(fit.whole) / (1 - self.leverage(fit)) ** (_CAUTION / 2)
