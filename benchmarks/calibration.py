@@ -10,12 +10,11 @@ from functools import partial
 from pydoc_data.topics import topics
 
 import torch
-from common import header, row, run, timed
+from common import MINILM, header, row, run, timed
 from torch import nn
 
 import torch_enz as te
 
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SENTENCES, BATCH, BLOCK = 256, 32, 128
 SETTINGS = {"50%": (0.5, "unstructured"), "70%": (0.7, "unstructured"), "2:4": (0.5, "2:4")}
 
@@ -27,10 +26,10 @@ def load(seed, count=SENTENCES):
     text = " ".join(" ".join(topics.values()).split())
     sentences = sorted({one for one in re.split(r"(?<=\.) ", text) if re.fullmatch(r"[A-Z][^=*|>]{50,220}\.", one)})
     random.Random(seed).shuffle(sentences)
-    tokenize = partial(AutoTokenizer.from_pretrained(MODEL), padding=True, return_tensors="pt")
+    tokenize = partial(AutoTokenizer.from_pretrained(MINILM), padding=True, return_tensors="pt")
     parts = (sorted(part, key=len) for part in (sentences[:count], sentences[count : 2 * count]))
     batches = [[dict(tokenize(part[i : i + BATCH])) for i in range(0, count, BATCH)] for part in parts]
-    return AutoModel.from_pretrained(MODEL, add_pooling_layer=False).eval(), *batches
+    return AutoModel.from_pretrained(MINILM, add_pooling_layer=False).eval(), *batches
 
 
 @torch.no_grad()
@@ -106,6 +105,8 @@ METHODS = {
 
 def compare(args):
     dense, batches, others = load(args.seed, BATCH if args.quick else SENTENCES)
+    if args.quick:
+        del dense.encoder.layer[1:]
     expected = embeddings(dense, others)
     header("Cosine, and seconds", *SETTINGS)
     for name, method in METHODS.items():

@@ -18,6 +18,8 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"  # downloaded from the Hugging Face Hub
+
 
 def run(description, parts, add_arguments=None):
     """Parse the flags and run the chosen parts, with the same number of threads for every library."""

@@ -99,7 +99,7 @@ def compare(problems, args):
     names = ("SPGL1", "Lasso", "abess", "NNLS")
     header("error", "recover", *names, "ratio", "given the noise", "sparse", "flagged", "over 2×, trusted", "s each")
     ratios = []
-    for name, make in problems.items():
+    for name, make in list(problems.items())[:: 6 if args.quick else 1]:
         instances = make(np.random.default_rng(args.seed))[: 1 if args.quick else None]
         theirs = baselines(instances)
         best = min(theirs.values(), key=typical)

@@ -151,10 +151,10 @@ def tuned(method, settings, task, count):
 def compare(data_sets, args):
     torch.set_flush_denormal(True)  # dead units fill Adam's state with slow subnormal numbers
     header("test error, %", *args.methods)
-    for name, (load, counts) in data_sets.items():
+    for name, (load, counts) in list(data_sets.items())[: 2 if args.quick else None]:
         data = load(args)
         tasks = [Task(data, seed, args) for seed in SEEDS]
-        for count in counts:
+        for count in counts[: 1 if args.quick else None]:
             cells = []
             for label in args.methods:
                 method = OURS.get(label) or tuned(*BASELINES[label], Task(data, TUNING_SEED, args), count)

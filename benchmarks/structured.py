@@ -83,7 +83,7 @@ def compare(kinds, args):
     names = ("`recover`", "Matrix-free", "Without the structure", "Convex", "Greedy", "True support", "Flagged", "s")
     header("", *names)
     ratios = []
-    for name, draw in kinds.items():
+    for name, draw in list(kinds.items())[:: 3 if args.quick else 1]:
         instances = [draw(np.random.default_rng([args.seed, i])) for i in range(1 if args.quick else 10)]
 
         def solve(structured=True, instances=instances, **options):

@@ -228,7 +228,7 @@ def peak_of_pruning(device, pattern, layers):
 
 
 def memory(args):
-    side = 500 if args.quick else 10_000
+    side = 512 if args.quick else 10_000
     models = {"16 layers": [(side // 4, side // 4)] * 16, "one layer": [(side, side)]}
     header(f"Peak bytes for each of {side**2:,} weights", *models)
     for pattern in ("unstructured", "2:4"):
