@@ -84,6 +84,17 @@ def test_a_phantom_with_a_phase_is_recovered_to_below_the_noise():
     assert psnr(te.restore(A, noisy(A(x))), x) > 43
 
 
+@pytest.mark.parametrize("real", [False, slow_case(True)])
+def test_the_centre_of_k_space_does_not_choose_the_prior(real):
+    phantom = torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (200, 200), 0, anti_aliasing=False)).float()
+    points = (np.linspace(-100, 100, 400)[:, None] * np.exp(1j * np.pi * np.arange(24) / 24)).round()
+    spokes = np.zeros((200, 200), dtype=bool)
+    spokes[points.imag.astype(int), points.real.astype(int)] = True
+    A = ops.SubsampledFourier(phantom.shape, spokes)
+    result = te.restore(A, noisy(A(phantom), 0.003), real=real)
+    assert psnr(result, phantom) > 55  # the prior for texture gives 36 dB
+
+
 def test_a_given_sigma_comes_back_in_the_shape_of_the_batch():
     y = noisy(CLEAN[:24, :24].expand(2, 1, -1, -1)).numpy()
     images, levels = te.restore(ops.Mask(SEEN[:24, :24]), y, [0.01, 0.02], return_sigma=True)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...measures._magnitudes import floored, inner
 from ...operators._base import seeded_normal
+from ...operators._finite_difference import FiniteDifference
 from ._problem import Problem, per_image
 
 _HELD_OUT = 1.28  # a normal draw is above this one time in ten
@@ -25,7 +26,8 @@ _HELD_OUT = 1.28  # a normal draw is above this one time in ten
 # cross-validation, which includes what the prior cannot predict.
 _CAUTION = 1.45
 _INFLATION = 2.0  # of h in the risk
-_CLEARLY_BETTER = 0.9  # times the error on held-out measurements
+# Times the squared error on held-out measurements. From 0.7 to 0.8 does about as well; above, beads get flattened.
+_CLEARLY_BETTER = 0.75
 
 
 class Fit(NamedTuple):
@@ -56,14 +58,14 @@ class Validation:
         return self.whole.residual(image) * self.held_out
 
     def predicts_clearly_better(self, first: Fit, second: Fit) -> Tensor:
-        """Whether both the absolute and the squared errors on the held-out rows say so.
+        """Whether ‖∇Aᵀe‖² says so, for the errors e on the held-out rows.
 
-        In squares, a few rows like the centre of k-space would decide alone. In absolute values, a dark ground would
-        outvote the few bright points on it.
+        Behind a blur, that is about a multiple of ‖e‖². In k-space it weighs each row by its squared frequency, without
+        which a few rows at the centre would decide alone.
         """
-        ours, theirs = (self.errors(fit.partial).abs() for fit in (first, second))
-        lower_sum = ours.sum(1, keepdim=True) < _CLEARLY_BETTER * theirs.sum(1, keepdim=True)
-        return lower_sum & (inner(ours, ours) < _CLEARLY_BETTER * inner(theirs, theirs))
+        gradient = FiniteDifference("neumann")
+        ours, theirs = (gradient(self.whole.adjoint(self.errors(fit.partial))).flatten(1) for fit in (first, second))
+        return inner(ours, ours) < _CLEARLY_BETTER * inner(theirs, theirs)
 
     def noise_level(self, fit: Fit) -> Tensor:
         return self.whole.misfit(fit.whole) / (1 - self.leverage(fit)) ** (_CAUTION / 2)
