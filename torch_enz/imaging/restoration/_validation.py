@@ -26,7 +26,8 @@ _HELD_OUT = 1.28  # a normal draw is above this one time in ten
 # cross-validation, which includes what the prior cannot predict.
 _CAUTION = 1.45
 _INFLATION = 2.0  # of h in the risk
-# Times the squared error on held-out measurements. From 0.7 to 0.8 does about as well; above, beads get flattened.
+# A fit is clearly better if its score on held-out measurements is below this fraction of the other's. Any value from
+# 0.7 to 0.8 does about as well. A larger one lets the piecewise constant prior flatten more small, smooth spots.
 _CLEARLY_BETTER = 0.75
 
 
@@ -58,10 +59,10 @@ class Validation:
         return self.whole.residual(image) * self.held_out
 
     def predicts_clearly_better(self, first: Fit, second: Fit) -> Tensor:
-        """Whether ‖∇Aᵀe‖² says so, for the errors e on the held-out rows.
+        """Whether the first fit predicts the held-out measurements clearly better than the second.
 
-        Behind a blur, that is about a multiple of ‖e‖². In k-space it weighs each row by its squared frequency, without
-        which a few rows at the centre would decide alone.
+        A fit's errors e on them are scored by ‖∇Aᵀe‖². Behind a blur, that is about a multiple of ‖e‖². In k-space it
+        weighs each measurement by its squared frequency, without which a few at the centre would decide alone.
         """
         gradient = FiniteDifference("neumann")
         ours, theirs = (gradient(self.whole.adjoint(self.errors(fit.partial))).flatten(1) for fit in (first, second))
