@@ -1,6 +1,7 @@
 """The manual's snippets run, its links lead somewhere, and its reference and gallery are whole."""
 
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import torch_enz as te
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+MODULES = [te, te.analysis, te.baselines, te.operators, te.penalties, te.plots]
 
 
 def snippets(page):
@@ -37,6 +39,7 @@ def test_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
 
     pictures = re.findall(r"\(figures/(.*?)\)", TUTORIAL.read_text("utf-8"))
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(pictures)
+    assert names["counts"]["no term"][-1] < 1.1 and names["counts"]["at least 4"][-1] == pytest.approx(4, rel=0.1)
     assert [int(kept.sum()) for kept, _ in names["runs"].values()] == [8, 8]
     assert names["runs"]["entropy"][1] > 0.8
     errors = {name: estimate.dist(names["x"]) / names["x"].norm() for name, estimate in names["estimates"].items()}
@@ -50,11 +53,12 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", [te, te.analysis, te.baselines, te.operators, te.plots], ids=lambda m: m.__name__)
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_reference_names_everything_public(module):
     listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
-    public = {f"{module.__name__}.{name}" for name in module.__all__ if callable(getattr(module, name))}
-    assert public - {f"torch_enz.{name}" for name in listed} == set()
+    documented = [attrgetter(name)(te) for name in listed if not name.startswith("interop")]
+    public = {name: getattr(module, name) for name in module.__all__}
+    assert [name for name, value in public.items() if callable(value) and value not in documented] == []
 
 
 def test_gallery_has_every_example():

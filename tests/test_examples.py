@@ -115,9 +115,31 @@ def test_a_learned_sensing_matrix_beats_its_start(run, steps, ratio):
     assert learned < ratio * random
 
 
-def test_mixture_of_experts_holds_its_count(run):
-    reached = run("mixture_of_experts", 3, "--steps", 600).splitlines()[-1].split()[3]
-    assert float(reached) == pytest.approx(3, rel=0.05)
+def test_mixture_of_experts_holds_its_counts(run):
+    _, each_digit, over_all, _ = numbers(run("mixture_of_experts", 3, "--steps", 600).splitlines()[-1])
+    assert each_digit == pytest.approx(3, rel=0.05) and over_all > 0.95 * 7.5
+
+
+@pytest.mark.slow
+def test_codebook_keeps_its_codes_in_use(run):
+    plain, restarted, ours = (numbers(line)[-3:] for line in run("codebook", "--patiences", 3).splitlines())
+    assert plain[0] < 64 and ours[0] > 0.9 * 96 and max(ours[2], restarted[2]) < plain[2]
+
+
+@pytest.mark.slow
+def test_embeddings_hold_their_rank(run, data_folder):
+    flags = ("--data", data_folder, "--steps", 400, "--counts", 24, "--variances", 1, "--covariances", 1)
+    plain, vicreg, ours = (numbers(line)[-2] for line in run("embeddings", *flags).splitlines())
+    assert plain < 5 < vicreg and ours == pytest.approx(24, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:TargetPenalty ended")
+def test_policy_gradient_pushes_the_count_up(run):
+    pytest.importorskip("transformers")
+    lines = run("policy_gradient", "--steps", 6, "--samples", 4, "--bonuses", 0, "--counts", 2000).splitlines()
+    plain, ours = (numbers(line)[-3] for line in lines[::2])
+    assert ours > 1.2 * plain
 
 
 def write_corpus(folder, encoding):

@@ -7,7 +7,7 @@ import torch_enz
 
 LAYERS = [
     {"_precision"},
-    {"_checks", "_extras", "_numerics", "_progress", "_table"},
+    {"_checks", "_extras", "_numerics", "_progress", "_running", "_table"},
     {"measures"},
     {"penalties", "operators"},
     {"_inverse"},
@@ -29,7 +29,7 @@ def test_imports_run_one_way():
     assert [(user, used) for user, used in imports if rank[used] >= rank[user]] == []
 
 
-@pytest.mark.parametrize(("layer", "shared"), [("recovery", {"core"}), ("training", {"layers", "_running"})])
+@pytest.mark.parametrize(("layer", "shared"), [("recovery", {"core"}), ("training", {"layers", "_hooks"})])
 def test_the_folders_of_a_layer_share_only_its_base(layer, shared):
     root = Path(torch_enz.__file__).parent / layer
     imports = {

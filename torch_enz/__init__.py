@@ -1,17 +1,24 @@
 """Sparsity for PyTorch by the effective number of nonzeros."""
 
-from . import analysis, baselines, interop, operators, plots
+from . import analysis, baselines, interop, operators, penalties, plots
 from ._inverse._warning import RecoveryWarning
+from ._moved import register_former_names as _register_former_names
 from .imaging._denoise import denoise
 from .imaging._restore import restore
 from .measures._counts import decompose, effective_rank, entropy, enz
 from .measures._surrogate import unnormalized_entropy
 from .operators._finite_difference import FiniteDifference
-from .penalties._base import Penalty
-from .penalties._classic import L1Penalty, LogSumPenalty
-from .penalties._normalized import ENZPenalty, RenyiPenalty
-from .penalties._separable import SeparablePenalty
-from .penalties._unnormalized import UnnormalizedEntropyPenalty
+from .penalties import (
+    ENZPenalty,
+    L1Penalty,
+    LogSumPenalty,
+    Penalty,
+    RenyiPenalty,
+    SeparablePenalty,
+    SingularValues,
+    UnnormalizedEntropyPenalty,
+    Usage,
+)
 from .recovery.automatic._recover import recover
 from .recovery.core._result import RecoveryResult
 from .recovery.solvers._enz_recovery import ENZRecovery
@@ -24,6 +31,8 @@ from .training.regularizers._entropy_threshold import EntropyThreshold
 from .training.regularizers._model_penalty import ModelPenalty
 from .training.regularizers._target_penalty import TargetPenalty
 from .training.regularizers.proximal._proximal import Proximal
+
+_register_former_names()
 
 __version__ = "0.1.0"
 
@@ -43,9 +52,11 @@ __all__ = [
     "ReweightedLeastSquares",
     "ReweightedShrinkage",
     "SeparablePenalty",
+    "SingularValues",
     "Sparsifier",
     "TargetPenalty",
     "UnnormalizedEntropyPenalty",
+    "Usage",
     "analysis",
     "baselines",
     "decompose",
@@ -56,6 +67,7 @@ __all__ = [
     "interop",
     "operators",
     "pack",
+    "penalties",
     "plots",
     "recover",
     "restore",

@@ -49,6 +49,22 @@ def check_finite(**tensors: Tensor) -> None:
             raise ValueError(f"{name} must be finite, got {count} NaN or infinite values")
 
 
+def check_on_device(conditions: Tensor, message: str) -> None:
+    """Refuse values without a host synchronisation. A GPU reports the fault later, as it does an index out of range."""
+    if torch.compiler.is_compiling():
+        torch._assert_async(conditions.all(), message)
+        return
+    while torch._C._functorch.is_functorch_wrapped_tensor(conditions):  # vmap has no rule for an assertion
+        conditions = torch._C._functorch.get_unwrapped(conditions)
+    holds = conditions.all()
+    try:
+        torch._assert_async(holds, message)
+    except RuntimeError as error:
+        if message not in str(error):
+            raise
+        raise ValueError(message) from None
+
+
 def to_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Pass a tensor through; put anything else that holds numbers on ``device``, by default the CPU."""
     if isinstance(value, Tensor):

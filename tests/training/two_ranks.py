@@ -3,6 +3,7 @@
 import copy
 import sys
 from datetime import timedelta
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -114,6 +115,22 @@ def check_target(wrap):
     assert_close(*strengths, rtol=1e-3, atol=0)
 
 
+def check_pooled(make_layer, activation):
+    """Two ranks with different numbers of real rows give the value and the gradient of one process with them all."""
+    torch.manual_seed(0)
+    single = nn.Sequential(nn.Linear(8, 5), activation).double()
+    model = nn.parallel.DistributedDataParallel(copy.deepcopy(single))
+    inputs = torch.randn(2, 6, 8, dtype=torch.float64)
+    mask = torch.arange(6) < torch.tensor([[6], [2]])
+    rank = dist.get_rank()
+    found = te.ENZPenalty()(make_layer(distributed=True)(model(inputs[rank]), mask[rank]))
+    expected = te.ENZPenalty()(make_layer(distributed=False)(single(inputs[mask])))
+    (found + expected).backward()
+    assert_close(found, expected)
+    assert_close([p.grad for p in model.parameters()], [p.grad for p in single.parameters()])
+    assert single[0].weight.grad.abs().max() > 1e-3
+
+
 def check_proximal(wrap, **options):
     """Ranks with different data keep the same weights, and those of one process that sees it all."""
     single, model, inputs = pair(wrap)
@@ -145,6 +162,9 @@ if __name__ == "__main__":
             check_proximal(wrap, strength=0.01)
     else:
         check_bucket_views()
+        for flag in (False, True):
+            check_pooled(partial(te.SingularValues, center=flag), nn.Tanh())
+            check_pooled(partial(te.Usage, hard=flag), nn.Softmax(-1))
         for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 8, "steps": 30, "group": "input"}):
             check_proximal(wrap, **options)
     dist.barrier()

@@ -47,21 +47,22 @@ class EntropySplit(NamedTuple):
     tail: Tensor
 
 
-def split_entropy(x: Tensor, k: int) -> EntropySplit:
+def split_entropy(x: Tensor, k: int, *, base: float = 2.0) -> EntropySplit:
     """Split the entropy of each vector in (..., n) between its ``k`` largest entries and the rest.
 
-    With δ = ``tail_mass``, the tail's fraction of ‖x‖₁, the entropy in bits is
+    With δ = ``tail_mass``, the tail's fraction of ‖x‖₁, the entropy is
     ``binary`` + (1 − δ)·``head`` + δ·``tail``: those of (δ, 1 − δ), of the head alone and of the tail alone.
 
     Args:
         x: A tensor of shape (..., n).
         k: The number of largest entries, from 0 to n.
+        base: The base of the logarithm: 2 gives bits, and ``math.e`` gives nats.
 
     Returns:
         A named tuple of ``tail_mass``, ``binary``, ``head`` and ``tail``, each of shape (...).
 
     Raises:
-        ValueError: If ``k`` is out of range.
+        ValueError: If ``k`` or ``base`` is out of range.
 
     Example:
         >>> te.analysis.split_entropy(torch.tensor([2.0, 1.0, 1.0]), k=1)
@@ -69,7 +70,7 @@ def split_entropy(x: Tensor, k: int) -> EntropySplit:
     """
     head, tail = head_and_tail(relative_magnitude(x, (-1,)), k)
     masses = torch.stack([head.sum(-1), tail.sum(-1)], -1)
-    parts = (entropy(part, dim=-1) for part in (masses, head, tail))
+    parts = (entropy(part, dim=-1, base=base) for part in (masses, head, tail))
     return EntropySplit(masses[..., 1] / floored(masses.sum(-1)), *parts)
 
 

@@ -5,7 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from .._extras import require
-from ..training.pruning._optimizers import innermost
+from ..training._hooks import innermost
 from ._callback import LATE_BEST, NOT_SHARDED, SparsifierDriver
 
 if TYPE_CHECKING:

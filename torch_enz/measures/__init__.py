@@ -1,1 +1,1 @@
-"""The mathematics, as pure functions."""
+"""The mathematics, as pure functions, and its evaluation with a fast backward pass."""

@@ -6,24 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._magnitudes import Dim, as_dims, as_float, relative_magnitude, squeezed
-from ._renyi import Renyi, check_order, renyi_sums
+from .._checks import to_tensor
+from ._evaluation import evaluate_in_parts
+from ._logits import evaluate_logits
+from ._magnitudes import Dim, as_dims, as_float, squeezed
+from ._renyi import RenyiFormula, check_base, check_order
+from ._singular_values import singular_values
 
 
-def _measure(x: Tensor, alpha: float, dim: Dim) -> Renyi:
-    alpha, dims = check_order(alpha), as_dims(dim)
-    # The count must see entries so far below the peak that their ratio to it underflows.
-    z = relative_magnitude(x, dims) if alpha else _indicator(as_float(x))
-    sums, _ = renyi_sums(z, alpha, dims)
-    mass, moment = (squeezed(value, dims) for value in sums)
-    return Renyi(mass, moment, alpha)
+def _measure(x: Tensor, alpha: float, dim: Dim, base: float | None = None, logits: bool = False) -> Tensor:
+    formula = RenyiFormula(check_order(alpha), base)
+    dims = as_dims(dim)
+    if logits:
+        return squeezed(evaluate_logits(formula, to_tensor("x", x), dims), dims)
+    return squeezed(evaluate_in_parts(formula, as_float(x), dims), dims)
 
 
-def _indicator(x: Tensor) -> Tensor:
-    return x.abs().clamp_max(1).ceil()
-
-
-def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
+def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None, *, logits: bool = False) -> Tensor:
     """The effective number of nonzeros, (Σ πᵢ^α)^(1/(1−α)) with π = |x| / ‖x‖₁.
 
     It is ‖x‖₀ at α = 0, exp(−Σ πᵢ ln πᵢ) at α = 1, ‖x‖₁²/‖x‖₂² at α = 2 and ‖x‖₁/‖x‖∞ at α = ∞.
@@ -33,6 +32,7 @@ def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
         x: A real or complex tensor of any shape.
         alpha: The Rényi order α, in [0, ∞].
         dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        logits: Whether ``x`` holds logits. Then π = softmax(x) along ``dim``, and −∞ stands for a probability of 0.
 
     Returns:
         The counts. A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
@@ -43,43 +43,49 @@ def enz(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
     Example:
         >>> te.enz(torch.tensor([[3.0, -3.0, 0.0], [1.0, 0.01, 0.01]]), dim=1)
         tensor([2.0000, 1.1164])
+        >>> te.enz(torch.tensor([7.0, 7.0, -torch.inf]), logits=True)
+        tensor(2.)
     """
-    return _measure(x, alpha, dim).count()
+    return _measure(x, alpha, dim, logits=logits)
 
 
-def entropy(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Tensor:
-    """The Rényi entropy in bits, log₂(Σ πᵢ^α) / (1 − α) with π = |x| / ‖x‖₁; Shannon's at α = 1.
+def entropy(x: Tensor, alpha: float = 1.0, dim: Dim = None, *, logits: bool = False, base: float = 2.0) -> Tensor:
+    """The Rényi entropy, log(Σ πᵢ^α) / (1 − α) with π = |x| / ‖x‖₁; Shannon's at α = 1.
 
-    It is log₂ of :func:`enz`. A zero vector gives 0.
+    It is the logarithm of :func:`enz`. A zero vector gives 0.
 
     Args:
         x: A real or complex tensor of any shape.
         alpha: The Rényi order α, in [0, ∞].
         dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        logits: Whether ``x`` holds logits. Then π = softmax(x) along ``dim``, and −∞ stands for a probability of 0.
+        base: The base of the logarithm: 2 gives bits, and ``math.e`` gives nats.
 
     Returns:
-        The entropies, in bits. A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
+        The entropies. A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
 
     Raises:
-        ValueError: If ``alpha`` is negative, or ``dim`` is empty.
+        ValueError: If ``alpha`` is negative, ``dim`` is empty, or ``base`` is not above 1.
 
     Example:
         >>> te.entropy(torch.ones(8))
         tensor(3.)
+        >>> te.entropy(torch.zeros(2, 100), dim=-1, logits=True, base=10)
+        tensor([2., 2.])
     """
-    return _measure(x, alpha, dim).bits()
+    return _measure(x, alpha, dim, check_base(base), logits)
 
 
 class Decomposition(NamedTuple):
-    """ENZ = support · efficiency, and entropy = log₂ support − divergence."""
+    """ENZ = support · efficiency, and entropy = log support − divergence."""
 
     support: Tensor
     divergence: Tensor
     efficiency: Tensor
 
 
-def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Decomposition:
-    """Factor ENZ into ‖x‖₀ and the efficiency 2^(−D), where D = D_α(π ‖ uniform on the support), in bits.
+def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None, *, base: float = 2.0) -> Decomposition:
+    """Factor ENZ into ‖x‖₀ and the efficiency base^(−D), where D = D_α(π ‖ uniform on the support).
 
     A zero vector has support 0, divergence 0, efficiency 1.
 
@@ -87,27 +93,28 @@ def decompose(x: Tensor, alpha: float = 1.0, dim: Dim = None) -> Decomposition:
         x: A real or complex tensor of any shape.
         alpha: The Rényi order α, in [0, ∞].
         dim: The axes that form one vector. ``None`` takes the whole tensor as one.
+        base: The base of the logarithm: 2 gives bits, and ``math.e`` gives nats.
 
     Returns:
         A named tuple of ``support``, ``divergence`` and ``efficiency``, each in the shape of ``x`` without ``dim``.
 
     Raises:
-        ValueError: If ``alpha`` is negative, or ``dim`` is empty.
+        ValueError: If ``alpha`` is negative, ``dim`` is empty, or ``base`` is not above 1.
 
     Example:
         >>> te.decompose(torch.tensor([2.0, 1.0, 1.0, 0.0]))
         Decomposition(support=tensor(3.), divergence=tensor(0.0850), efficiency=tensor(0.9428))
     """
-    hartley = _measure(x, 0.0, dim)
-    divergence = (hartley.bits() - entropy(x, alpha, dim)).clamp_min(0)
-    return Decomposition(hartley.count(), divergence, torch.exp2(-divergence))
+    support = enz(x, 0.0, dim)
+    bits = (support.clamp_min(1).log2() - entropy(x, alpha, dim)).clamp_min(0)
+    return Decomposition(support, bits / math.log2(check_base(base)), torch.exp2(-bits))
 
 
 def effective_rank(matrix: Tensor, alpha: float = 1.0) -> Tensor:
     """The ENZ of the singular values.
 
-    Singular values at rounding level, under max(m, n) · machine epsilon · the largest, count as zero, so
-    α = 0 gives the numerical rank.
+    They are those of :class:`SingularValues`. Values that rounding alone explains count as zero, so α = 0 gives the
+    numerical rank.
 
     Args:
         matrix: A real or complex tensor of shape (..., m, n).
@@ -123,11 +130,4 @@ def effective_rank(matrix: Tensor, alpha: float = 1.0) -> Tensor:
         >>> te.effective_rank(torch.diag(torch.tensor([5.0, 5.0, 0.0])))
         tensor(2.)
     """
-    matrix = as_float(matrix, "matrix")
-    if matrix.ndim < 2:
-        raise ValueError(f"matrix must have shape (..., m, n), got {tuple(matrix.shape)}")
-    finite = matrix.isfinite()  # the SVD raises on NaN, where a measure hands it on
-    values = torch.linalg.svdvals(torch.where(finite, matrix, 0))
-    rounding = values[..., :1] * max(matrix.shape[-2:]) * torch.finfo(values.dtype).eps
-    rank = enz(values * (values > rounding), alpha, dim=-1)
-    return torch.where(finite.flatten(-2).all(-1), rank, math.nan)
+    return enz(singular_values(as_float(matrix, "matrix"), name="matrix"), alpha, dim=-1)

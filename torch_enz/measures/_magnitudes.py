@@ -31,6 +31,13 @@ def as_dims(dim: Dim) -> Dims:
     return dims
 
 
+def other_axes(x: Tensor, dims: Dims) -> list[int]:
+    """The axes along which one vector follows another."""
+    if dims is None:
+        return []
+    return [axis for axis in range(x.ndim) if axis not in dims and axis - x.ndim not in dims]
+
+
 def magnitude(x: Tensor, eps: float = 0.0, out: Tensor | None = None) -> Tensor:
     """√(|x|² + eps), with gradient 0 at an exact zero."""
     if eps:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from .._checks import check_choice, check_count, to_tensor
 from .._numerics import in_func_transform
-from ..measures._magnitudes import as_float
 from ._base import OnImages, Operator
 
 _DIAGONALS = ((1, 1), (1, -1))  # (rows, columns) to the neighbour
@@ -58,15 +57,43 @@ class FiniteDifference(nn.Module, Operator):
         """Take the differences.
 
         Args:
-            image: A tensor or an array with at least ``ndim`` axes.
+            image: A tensor or an array with at least ``ndim`` axes. If ``shape`` was given, it may be flattened.
 
         Returns:
-            The differences, with the axis of the directions before the last ``ndim``.
+            The differences, with the axis of the directions before the last ``ndim``; flattened if ``image`` was.
+            Those of integers are exact up to 2⁵³. They come in float32, or in float64 if they do not fit.
 
         Raises:
             ValueError: If ``image`` has fewer axes.
         """
-        image, ndim = _signed("image", image), self._ndim
+        image = to_tensor("image", image)
+        if self.image_shape is not None:
+            flat = _Flattened(self, self.image_shape)
+            if _is_flattened(image, flat._size):
+                return flat(image)
+        return _without_rounding(self._differences, image)
+
+    def adjoint(self, differences: Tensor) -> Tensor:
+        """Apply the exact transpose, which is a negative divergence.
+
+        Args:
+            differences: A tensor or an array of the shape that :meth:`forward` returns.
+
+        Returns:
+            A tensor without the axis of the directions; flattened if ``differences`` was.
+
+        Raises:
+            ValueError: If ``differences`` has another shape.
+        """
+        differences = to_tensor("differences", differences)
+        if self.image_shape is not None:
+            flat = _Flattened(self, self.image_shape)
+            if _is_flattened(differences, flat._output_size):
+                return flat.adjoint(differences)
+        return _without_rounding(self._transposed, differences)
+
+    def _differences(self, image: Tensor) -> Tensor:
+        ndim = self._ndim
         if image.ndim < ndim:
             raise ValueError(f"image must have shape (..., {self._axis_names}), got {tuple(image.shape)}")
         differences = image.new_zeros(*image.shape[:-ndim], len(self._offsets), *image.shape[-ndim:])
@@ -77,19 +104,8 @@ class FiniteDifference(nn.Module, Operator):
                 torch.sub(image[there], image[here], out=differences[difference])
         return differences
 
-    def adjoint(self, differences: Tensor) -> Tensor:
-        """Apply the exact transpose, which is a negative divergence.
-
-        Args:
-            differences: A tensor or an array of the shape that :meth:`forward` returns.
-
-        Returns:
-            A tensor without the axis of the directions.
-
-        Raises:
-            ValueError: If ``differences`` has another shape.
-        """
-        differences, ndim = _signed("differences", differences), self._ndim
+    def _transposed(self, differences: Tensor) -> Tensor:
+        ndim = self._ndim
         if differences.ndim <= ndim or differences.shape[-ndim - 1] != len(self._offsets):
             wanted = f"(..., {len(self._offsets)}, {self._axis_names})"
             raise ValueError(f"differences must have shape {wanted}, got {tuple(differences.shape)}")
@@ -145,16 +161,24 @@ class _Flattened(OnImages):
         self.shape = (len(difference._offsets) * self._length, self._length)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.difference(self._as_image(x)).flatten(-len(self._output_size))
+        return _without_rounding(self.difference._differences, self._as_image(x)).flatten(-len(self._output_size))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.difference.adjoint(y.reshape(*y.shape[:-1], *self._output_size)).flatten(-len(self._size))
+        differences = to_tensor("y", y).reshape(*y.shape[:-1], *self._output_size)
+        return _without_rounding(self.difference._transposed, differences).flatten(-len(self._size))
 
     def __repr__(self) -> str:
         return repr(self.difference)
 
 
-def _signed(name: str, x: Tensor) -> Tensor:
-    """Unsigned differences would wrap around."""
-    x = to_tensor(name, x)
-    return x if x.is_floating_point() else as_float(x)
+def _is_flattened(x: Tensor, size: tuple[int, ...]) -> bool:
+    return x.shape[-len(size) :] != size and x.shape[-1:] == (math.prod(size),)
+
+
+def _without_rounding(stencil: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Integers are subtracted in int64: their own type may wrap around, and float32 rounds those above 2²⁴."""
+    if x.is_floating_point() or x.is_complex():
+        return stencil(x)
+    exact = stencil(x.long())
+    fits = x.element_size() <= 2 or torch.equal(exact.float().long(), exact)
+    return exact.float() if fits else exact.double()

@@ -1,21 +1,24 @@
 """What all penalties share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_number
-from ..measures._magnitudes import Dim, Dims, as_dims, as_float, squeezed
-from ._evaluation import Outcome, Sums, Vector, evaluate, run_forward
-from ._packing import CHUNKS, LARGE
+from .._checks import check_choice, check_number, to_tensor
+from ..measures._evaluation import Formula, Vector, evaluate, evaluate_in_parts, run_forward
+from ..measures._magnitudes import Dim, as_dims, as_float, floored, magnitude, squeezed
+from ..measures._masks import kept_vectors
 
 
 class Penalty(nn.Module, ABC):
     """The base class of all penalties, which turn a tensor into a loss.
 
-    To add one, subclass :class:`SeparablePenalty`.
+    A subclass needs only :meth:`forward`, which may read the attributes ``dim``, ``reduction`` and ``eps``. It then
+    works in :class:`ModelPenalty` and in the solvers. These call it on one vector of magnitudes |x| at a time. For a
+    sum of one cost for each entry, subclass :class:`SeparablePenalty`, which adds a mask, a prox and speed.
 
     Args:
         dim: The axes that form one vector. ``None`` takes the whole tensor as one.
@@ -26,8 +29,11 @@ class Penalty(nn.Module, ABC):
         ValueError: If an argument is out of range.
 
     Example:
-        >>> te.ENZPenalty(dim=1, reduction="none")(torch.tensor([[1.0, 1.0], [1.0, 0.0]]))
-        tensor([2., 1.])
+        >>> class Ratio(te.Penalty):
+        ...     def forward(self, x):
+        ...         return x.norm(1) / x.norm(2)
+        >>> Ratio()(torch.tensor([3.0, -4.0]))
+        tensor(1.4000)
     """
 
     def __init__(self, *, dim: Dim = None, reduction: str = "mean", eps: float = 0.0) -> None:
@@ -37,32 +43,21 @@ class Penalty(nn.Module, ABC):
         self.reduction = reduction
         self.eps = check_number("eps", eps)
 
+    @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the penalty.
+        """Evaluate the penalty, with operations that autograd can differentiate.
 
         Args:
-            x: A real or complex tensor of any shape.
+            x: A tensor.
 
         Returns:
-            A scalar, or with ``reduction="none"`` a tensor in the shape of ``x`` without ``dim``.
+            The loss.
         """
-        axis, parts = self._in_parts(as_float(x))
-        found = [evaluate(self, [[part]], self.dim) for part in parts]
-        values = found[0] if len(found) == 1 else torch.cat(found, axis)
-        if self.dim is None or self.reduction == "none":
-            return squeezed(values, self.dim)
-        return values.mean() if self.reduction == "mean" and values.numel() else values.sum()
-
-    def _in_parts(self, x: Tensor) -> tuple[int, Sequence[Tensor]]:
-        """Off the CPU, many vectors are processed a part at a time, which keeps the temporaries small."""
-        if self.dim is None or x.is_cpu or torch.compiler.is_compiling() or x.numel() < LARGE or self._buffers:
-            return 0, (x,)
-        others = [axis for axis in range(x.ndim) if axis not in self.dim and axis - x.ndim not in self.dim]
-        axis = max(others, key=x.size, default=0)
-        return axis, x.chunk(CHUNKS, axis) if others else (x,)
 
     def slope(self, x: Tensor) -> Tensor:
-        """Differentiate each vector's penalty with respect to each of its magnitudes.
+        """Differentiate the penalty with respect to each magnitude |xᵢ|.
+
+        The library's penalties give the slope of each vector's own penalty, before the reduction.
 
         Args:
             x: A real or complex tensor of any shape.
@@ -70,40 +65,119 @@ class Penalty(nn.Module, ABC):
         Returns:
             A real tensor in the shape of ``x``, which carries no gradient. Where the slope is infinite, at an exact
             zero, a large number stands in.
+
+        Raises:
+            ValueError: If the penalty takes logits.
         """
-        return self._value_and_slope(as_float(x), self.dim, self.eps)[1]
-
-    @torch.no_grad()
-    def _value_and_slope(self, x: Tensor, dims: Dims, eps: float = 0.0) -> tuple[Tensor, Tensor]:
-        (value, gain, offset), unit, (profile,) = run_forward(self, Vector([[x]], dims, eps))
-        slope = (profile if offset is None else profile.sub_(offset)).mul_(gain / unit)
-        return value, slope.clamp_max_(torch.finfo(slope.dtype).max)
-
-    def _gradient_and_scale(self, x: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """For rows x that require grad: the gradient of each row's unsmoothed penalty, with a graph of its own.
-
-        Where a rule gives C, also C as a leaf of that graph, and C as a function of x.
-        """
-        value = run_forward(self, Vector([[x]], (-1,)))[0].value
-        return torch.autograd.grad(value.sum(), x, create_graph=True)[0], None, None
+        check_penalty(self)
+        return self._slope(as_float(x))
 
     def extra_repr(self) -> str:
         settings = {**vars(self), **self._buffers}
         return ", ".join(f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and k != "training")
 
+    def _slope(self, x: Tensor) -> Tensor:
+        return _differentiate(self, x)[1]
+
+    def _value_and_slope(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For rows of shape (B, n), each row's unsmoothed penalty, of shape (B, 1), and its slope."""
+        return _differentiate(self._of_each, rows)
+
+    def _gradient_and_scale(self, rows: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """For rows that require grad: the gradient of each row's unsmoothed penalty, with a graph of its own.
+
+        Where a rule gives C, also C as a leaf of that graph, and C as a function of x.
+        """
+        return torch.autograd.grad(self._of_each(rows).sum(), rows, create_graph=True)[0], None, None
+
+    def _of_each(self, rows: Tensor) -> Tensor:
+        return torch.stack([self(row).reshape(1) for row in magnitude(rows)])
+
+
+class FormulaPenalty(Penalty):
+    """A penalty that is a function of sums over the magnitudes, which gives it a fast backward pass."""
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Evaluate the penalty.
+
+        Args:
+            x: A real or complex tensor of any shape.
+            mask: Which vectors count: true or 1 for those that do, and false or 0 for padding. It has the shape of
+                ``x`` without ``dim``, or 1 along any axis. With ``dim=None`` it picks entries, and has the shape of
+                ``x``, with or without its last axis. What it leaves out has no part in the value or the gradient.
+
+        Returns:
+            A scalar. With ``reduction="none"``, a tensor in the shape of ``x`` without ``dim``, and 0 for padding.
+
+        Raises:
+            ValueError: If ``mask`` has another shape, or holds negative or fractional values.
+        """
+        x = to_tensor("x", x)
+        kept = None if mask is None else kept_vectors(mask, x, self.dim)
+        values = self._values(x, kept)
+        if self.dim is None:
+            return values
+        if kept is not None:
+            values = torch.where(kept, values, 0)
+        if self.reduction == "none":
+            return squeezed(values, self.dim)
+        if self.reduction == "sum" or not values.numel():
+            return values.sum()
+        return values.mean() if kept is None else values.sum() / kept.sum().clamp_min(1)
+
+    @property
     @abstractmethod
-    def _unit(self, vector: Vector) -> Tensor | float:
-        """What magnitudes are divided by to give z. It carries no gradient."""
+    def _formula(self) -> Formula: ...
 
-    @abstractmethod
-    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
-        """May overwrite ``z`` where autograd is off, and may store the profile in ``out``."""
+    @property
+    def _follows_formula(self) -> bool:
+        """Whether the formula may stand in for ``forward``, which a subclass may have replaced."""
+        return type(self).forward is FormulaPenalty.forward
 
-    @abstractmethod
-    def _outcome(self, *sums: Tensor) -> Outcome: ...
+    def _values(self, x: Tensor, kept: Tensor | None) -> Tensor:
+        """Each vector's penalty, with ``dim`` kept at length 1."""
+        x = as_float(x)
+        eps = self.eps
+        if kept is not None:
+            x = torch.where(kept, x, 0)
+            if eps and self.dim is None:  # smoothing would give the masked entries a size again
+                x = torch.where(kept, magnitude(x, eps), 0)
+                eps = 0.0
+        if self._buffers:  # a scale for each vector would have to be cut into parts too
+            return evaluate(self._formula, [[x]], self.dim, eps)
+        return evaluate_in_parts(self._formula, x, self.dim, eps)
+
+    def _slope(self, x: Tensor) -> Tensor:
+        return self._by_formula(Vector([[x]], self.dim, self.eps))[1] if self._follows_formula else super()._slope(x)
+
+    def _value_and_slope(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self._by_formula(Vector([[rows]], (-1,))) if self._follows_formula else super()._value_and_slope(rows)
+
+    def _of_each(self, rows: Tensor) -> Tensor:
+        if not self._follows_formula:
+            return super()._of_each(rows)
+        return run_forward(self._formula, Vector([[rows]], (-1,)))[0].value
+
+    @torch.no_grad()
+    def _by_formula(self, vector: Vector) -> tuple[Tensor, Tensor]:
+        (value, gain, offset), unit, (profile,) = run_forward(self._formula, vector)
+        slope = (profile if offset is None else profile.sub_(offset)).mul_(gain / unit)
+        return value, slope.clamp_max_(torch.finfo(slope.dtype).max)
 
 
-def check_penalty(penalty: Penalty) -> Penalty:
+def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A function's value at |x| and its slope there, also where the caller has turned autograd off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        magnitudes = floored(x.detach().abs()).requires_grad_()  # at an exact zero, autograd gives |x| no slope
+        value = function(magnitudes)
+        (slope,) = torch.autograd.grad(value.sum(), magnitudes)
+    return value.detach(), slope.clamp_max(torch.finfo(slope.dtype).max)
+
+
+def check_penalty(penalty: Any) -> Penalty:
+    """Refuse what has no slope in the magnitudes."""
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be an instance of a torch_enz penalty, got {penalty!r}")
+    if getattr(penalty, "logits", False):
+        raise ValueError("penalty must have logits=False here: one on logits is no function of the magnitudes |x|")
     return penalty

@@ -6,12 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..measures._magnitudes import floored, magnitude, peak, total, weighted_total
-from ._evaluation import Vector, beside
-
-
-def largest(vector: Vector) -> Tensor:
-    return floored(vector.reduce(lambda x: peak(magnitude(x, vector.eps, vector.space(x)), vector.dims), "max"))
+from ..measures._evaluation import Vector, beside, largest
+from ..measures._magnitudes import floored, magnitude, total, weighted_total
 
 
 def _l1_norm(vector: Vector) -> Tensor:

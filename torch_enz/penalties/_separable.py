@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_number
+from ..measures._evaluation import Formula, Outcome, Sums, Vector
 from ..measures._magnitudes import Dim, Dims, as_float, floored, magnitude, total
-from ._base import Penalty
-from ._evaluation import Outcome, Sums, Vector
+from ._base import FormulaPenalty
 from ._scales import RULES, differentiable_rule
 
 
-class SeparablePenalty(Penalty):
+class SeparablePenalty(FormulaPenalty):
     """Σ cost(|xᵢ| / C), for a rising concave cost with cost(0) = 0.
 
     A subclass defines :meth:`cost` and :meth:`cost_slope`. It then has the fast backward pass, a prox, and a
@@ -111,6 +111,8 @@ class SeparablePenalty(Penalty):
         return x.sgn() * self.cost_slope(magnitude(x) / unit) / unit
 
     def _gradient_and_scale(self, x: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        if not self._follows_formula:
+            return super()._gradient_and_scale(x)
         if not isinstance(self.scale, str):
             return self._gradient(x, self._unit(Vector([[x]], (-1,)))), None, None
         rule = differentiable_rule(self.scale, x)
@@ -126,6 +128,10 @@ class SeparablePenalty(Penalty):
         for _ in range(round(-math.log2(torch.finfo(z.dtype).eps)) + 1):
             shrunk = (z - weight * self.cost_slope(shrunk)).clamp_min(0)
         return shrunk
+
+    @property
+    def _formula(self) -> Formula:
+        return self
 
     def _unit(self, vector: Vector) -> Tensor | float:
         if isinstance(self.scale, str):

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
+from ..measures._evaluation import Outcome, Sums
 from ..measures._magnitudes import Dim, Dims
 from ..measures._renyi import log_alpha, renyi_sums
-from ._evaluation import Outcome, Sums
 from ._separable import SeparablePenalty
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .._table import format_table
+from ..measures._evaluation import evaluate
 from ..measures._magnitudes import as_float
 from ..penalties._classic import L1Penalty
-from ..penalties._evaluation import evaluate
 from ..penalties._normalized import ENZPenalty
 from ._stored import stored_weights
 from .layers._parametrizations import used_weight
@@ -100,7 +100,9 @@ def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
     weight = _dequantized(name, weight)
     shards, part = Shards([weight]), as_float(local(weight)).detach()
     nonzeros = shards([part.count_nonzero()], "sum")
-    count, mass = (float(evaluate(penalty, [[part]], None, shards)) for penalty in (ENZPenalty(), L1Penalty()))
+    count, mass = (
+        float(evaluate(penalty._formula, [[part]], None, merge=shards)) for penalty in (ENZPenalty(), L1Penalty())
+    )
     return LayerSparsity(name, weight.numel(), int(nonzeros), count), mass
 
 

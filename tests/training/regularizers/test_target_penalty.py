@@ -1,5 +1,6 @@
 import copy
 import io
+import warnings
 
 import pytest
 import torch
@@ -85,11 +86,19 @@ def test_works_on_a_copy_that_the_task_does_not_use():
 
 
 def test_gradient_is_that_of_the_mean_count():
-    target, x = Run(nn.Softmax(-1), 2, alpha=1).fit(8).target, torch.rand(5, 6, requires_grad=True)
+    target, x = Run(nn.Softmax(-1), 2, alpha=1).fit(1).target, torch.rand(5, 6, requires_grad=True)
     expected = target.strength * (te.enz(x, dim=-1).mean() / 2 - 1)
-    assert target.strength != 0
+    assert target.strength > 0
     assert_close(target(x), expected)
     assert_close(*(torch.autograd.grad(value / target.strength, x) for value in (target(x), expected)))
+
+
+def test_a_count_that_must_rise_gets_an_entropy_bonus():
+    target = Run(nn.Softmax(-1), 7.9, alpha=1, units=8).fit(40).target
+    x = torch.rand(5, 8, requires_grad=True)
+    bonus = torch.distributions.Categorical(x).entropy().mean()
+    assert target.strength < 0
+    assert_close(*(torch.autograd.grad(value, x) for value in (target(x) / target.strength, bonus)))
 
 
 def test_accumulation_and_loss_scaling_steer_alike():
@@ -172,6 +181,17 @@ def test_compiles_once():
     assert len(graphs) == 1
 
 
+def test_a_short_batch_draws_a_warning_at_the_start_and_never_ends_the_run():
+    target = te.TargetPenalty(5, 10)
+    with pytest.warns(RuntimeWarning, match="more than the 4 entries") as caught:
+        target(torch.ones(9, 4))
+    assert caught[0].filename == __file__
+    target.step()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert target(torch.ones(9, 4)).isfinite()
+
+
 def test_one_warning_when_the_count_is_out_of_reach():
     with pytest.warns(RuntimeWarning, match="32, not 4.*exact zeros") as caught:
         run = Run(nn.Sigmoid(), steps=20).fit(25)
@@ -184,7 +204,8 @@ def test_one_warning_when_the_count_is_out_of_reach():
     [
         (lambda: te.TargetPenalty(0, 10), "count"),
         (lambda: te.TargetPenalty(0.5, 10, alpha=1), "at least 1"),
-        (lambda: te.TargetPenalty(5, 10)(torch.ones(9, 4)), "more than the 4 entries"),
+        (lambda: te.TargetPenalty(2, 10, bound="least"), "bound"),
+        (lambda: te.TargetPenalty(2, 10, alpha=0, logits=True), "no zeros"),
         (
             lambda: te.TargetPenalty(2, 10)(torch.ones(3, 3, 3, 4), torch.ones(3, 3)),
             r"mask must have shape \(3, 3, 3\)",

@@ -77,7 +77,7 @@ class Problem(NamedTuple):
         return peak(self.correlation(z).abs(), (-1,))
 
     def objective(self, penalty: Penalty, lam: Tensor, z: Tensor) -> Tensor:
-        return energy(self.A(z) - self.b) / 2 + lam * penalty._value_and_slope(z * self.unit, (-1,))[0]
+        return energy(self.A(z) - self.b) / 2 + lam * penalty._value_and_slope(z * self.unit)[0]
 
     def slope(self, penalty: Penalty, lam: Tensor, magnitudes: Tensor, smoothing: Tensor | None = None) -> Tensor:
         """The derivative of λ · penalty(x) in each |z|.
@@ -85,7 +85,7 @@ class Problem(NamedTuple):
         While ``smoothing`` is heavy, a scale-free penalty falls fastest by inflating x. Until then its slopes
         are lifted to be ≥ 0, which makes them those of its unnormalized form.
         """
-        slopes = penalty._value_and_slope(magnitudes * self.unit, (-1,))[1]
+        slopes = penalty._value_and_slope(magnitudes * self.unit)[1]
         if smoothing is not None and not isinstance(penalty, SeparablePenalty):
             slopes -= slopes.amin(-1, keepdim=True).clamp_max(0) * (smoothing > _HEAVY_SMOOTHING)
         return slopes.mul_(lam * self.unit)

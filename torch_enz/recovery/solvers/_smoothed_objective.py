@@ -47,6 +47,6 @@ class SmoothedObjective:
         radii = torch.hypot(z.abs().mul_(self.factor), self.offset)
         cost, slope = self.surrogate.cost(radii).sum(-1, keepdim=True), self.surrogate.cost_slope(radii)
         if self.entropy is not None:
-            bits, its_slope = self.entropy._value_and_slope(radii, (-1,))
+            bits, its_slope = self.entropy._value_and_slope(radii)
             cost, slope = bits.where(self.sharp, cost), its_slope.where(self.sharp, slope)
         return cost, slope, radii

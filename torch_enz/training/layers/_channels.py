@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ...measures._evaluation import merge_locally
 from ...measures._magnitudes import as_float, floored, magnitude
-from ...penalties._evaluation import merge_locally
 from ._selection import Weight
 from ._shards import across, alike, local, own_part, shard_of
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 from torch import Tensor
 
-from ...penalties._evaluation import merge_locally
+from ...measures._evaluation import merge_locally
 
 
 class Shard(NamedTuple):
@@ -43,6 +43,11 @@ def alike(tensors: Sequence[Tensor]) -> list[list[int]]:
 def local(tensor: Any) -> Tensor:
     """This rank's part of a tensor. Gradients flow back through it."""
     return tensor.to_local() if is_distributed(tensor) else tensor
+
+
+def gathered(tensor: Any) -> Tensor:
+    """The whole of a tensor, on every rank. Gradients flow back through it."""
+    return tensor.full_tensor() if is_distributed(tensor) else tensor
 
 
 def across(part: Tensor, shard: Shard | None, how: str = "sum") -> Tensor:

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._running import blend
 from ...measures._magnitudes import as_float, floored
-from .._running import blend
 from ..layers._selection import Weight
 from ..layers._shards import Shards, is_distributed, local
 from ._patterns import Mask, row_chunks

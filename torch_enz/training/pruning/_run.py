@@ -8,8 +8,8 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from ...measures._evaluation import merge_locally
 from ...measures._magnitudes import as_float, floored
-from ...penalties._evaluation import merge_locally
 from ..layers._layouts import has_sparse_gradient, normalised_widths
 from ..layers._shards import Shards, local
 from ._gradients import GradientHooks

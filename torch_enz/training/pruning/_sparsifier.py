@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._checks import check_count
+from .._hooks import OptimizerHooks, parameters_of
 from ..layers._selection import Selection, check_in_place, same_weights, unwrapped
 from ..layers._shards import is_distributed, local
 from . import _formats
-from ._optimizers import OptimizerHooks, parameters_of
 from ._patterns import ByChannel
 from ._planning import Planner
 from ._run import PruningRun

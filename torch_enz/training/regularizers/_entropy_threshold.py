@@ -25,8 +25,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._checks import check_count, to_tensor
+from ..._running import RunningModule
 from ...measures._magnitudes import as_float, floored
-from .._running import RunningModule
 from ._migrations import migrate_entropy_threshold
 
 _START = 2.5  # spreads; from a dense start the units settle into one orthogonal basis, and the others die

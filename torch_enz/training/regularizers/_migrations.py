@@ -1,4 +1,4 @@
-"""Hooks that convert the first stored states of ``TargetPenalty`` and ``EntropyThreshold`` as they are loaded.
+"""Hooks that convert earlier stored states of ``TargetPenalty`` and ``EntropyThreshold`` as they are loaded.
 
 Each first format is known by a key that only it has. torch hands the hooks a copy of the caller's dictionary.
 """
@@ -11,8 +11,11 @@ from torch import Tensor, nn
 _FIRST_OFFSET = 3.5  # the first format of TargetPenalty stored its integral term less this value, as "drive"
 
 
-def migrate_target_penalty(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+def migrate_target_penalty(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Keep the strength, the integral term and the counts. The present rule has no use for the rest."""
+    if prefix + "steps_taken" in state:  # the first two formats have no damper, which then starts anew
+        for name, value in module.damper.named_buffers(prefix + "damper"):
+            state.setdefault(name, torch.zeros_like(value))
     if prefix + "drive" not in state:
         return
     for name in ("side", "crossings", "urgency", "sums"):

@@ -1,19 +1,19 @@
 """A penalty over a model's weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from ..._checks import check_choice
+from ...measures._evaluation import evaluate, merge_locally
 from ...measures._magnitudes import as_float
-from ...penalties._base import Penalty, check_penalty
-from ...penalties._evaluation import evaluate, merge_locally
+from ...penalties._base import FormulaPenalty
 from ...penalties._separable import SeparablePenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..layers._channels import joined, layer_channels, with_known_layout
 from ..layers._selection import Selection, check_in_place, select_weights
-from ..layers._shards import Shards, alike, local
+from ..layers._shards import Shards, alike, gathered, local
 
 
 class ModelPenalty(nn.Module):
@@ -24,7 +24,9 @@ class ModelPenalty(nn.Module):
 
     Args:
         model: The network, plain or wrapped.
-        penalty: A :class:`Penalty` with ``dim=None``. The default is the unnormalized entropy with C = 1.
+        penalty: A :class:`Penalty`, or any function or module that turns a tensor into a scalar. It is given all the
+            weights as one flat vector or, under ``per_layer``, each tensor in its own shape. The library's penalties
+            must have ``dim=None``. The default is the unnormalized entropy with C = 1.
         per_layer: Whether to sum the penalty of each tensor, in place of one penalty on all the weights as one vector.
         group: ``"output"`` or ``"input"`` penalises the ℓ2 norms of those neurons or channels, and not single weights.
         include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
@@ -35,19 +37,21 @@ class ModelPenalty(nn.Module):
 
     Raises:
         ValueError: If no weight is selected, or a name matches nothing.
-        TypeError: If ``model`` is not a module, or ``penalty`` is not a :class:`Penalty`.
+        TypeError: If ``model`` is not a module, or ``penalty`` cannot be called on a tensor.
 
     Example:
         >>> layer = torch.nn.Linear(3, 2)
         >>> _ = torch.nn.init.ones_(layer.weight)
         >>> te.ModelPenalty(layer)().item()
         6.0
+        >>> te.ModelPenalty(layer, lambda weight: weight.amax(1).sum(), per_layer=True)().item()
+        2.0
     """
 
     def __init__(
         self,
         model: nn.Module,
-        penalty: Penalty | None = None,
+        penalty: Callable[[Tensor], Tensor] | None = None,
         *,
         per_layer: bool = False,
         group: str | None = None,
@@ -58,9 +62,7 @@ class ModelPenalty(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("group", group, (None, "output", "input"))
-        self.penalty = UnnormalizedEntropyPenalty(1.0) if penalty is None else check_penalty(penalty)
-        if self.penalty.dim is not None:
-            raise ValueError(f"penalty must have dim=None, got dim={self.penalty.dim}; use group= for channels")
+        self.penalty = UnnormalizedEntropyPenalty(1.0) if penalty is None else _checked(penalty)
         self.per_layer = per_layer
         self.group = group
         weights = select_weights(model, include, exclude, biases=biases, norms=norms)
@@ -77,20 +79,40 @@ class ModelPenalty(nn.Module):
 
         Raises:
             RuntimeError: If a parameter has been replaced since this object was built.
+            ValueError: If ``penalty`` does not return a scalar.
         """
         if not torch.compiler.is_compiling():
             check_in_place(self._model[0], self._weights)
         if not self._weights:
             return torch.zeros((), requires_grad=True, device=next(self._model[0].parameters()).device)
         whole: Sequence[Tensor] = [weight.parameter for weight in self._weights]
-        apart = self.per_layer and not (
-            isinstance(self.penalty, SeparablePenalty) and not isinstance(self.penalty.scale, str)
-        )
+        apart = self.per_layer and not _adds_up(self.penalty)
         if self._channels is not None:
             whole = self._channels.norms().split(self._lengths) if apart else [self._channels.norms()]
         return merge_locally([self._value(vector) for vector in ([[t] for t in whole] if apart else [whole])], "sum")
 
     def _value(self, vector: Sequence[Tensor]) -> Tensor:
-        groups = [[vector[place] for place in places] for places in alike(vector)]
-        parts = [[as_float(local(tensor)) for tensor in group] for group in groups]
-        return evaluate(self.penalty, parts, None, Shards([group[0] for group in groups]))
+        penalty = self.penalty
+        if isinstance(penalty, FormulaPenalty) and penalty._follows_formula:
+            groups = [[vector[place] for place in places] for places in alike(vector)]
+            parts = [[as_float(local(tensor)) for tensor in group] for group in groups]
+            return evaluate(penalty._formula, parts, None, penalty.eps, Shards([group[0] for group in groups]))
+        tensors = [as_float(gathered(tensor)).to(vector[0].device) for tensor in vector]
+        value = penalty(tensors[0] if self.per_layer else torch.cat([tensor.flatten() for tensor in tensors]))
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"penalty must return a tensor that holds one number, got {found}")
+        return value.reshape(())
+
+
+def _checked(penalty: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    if isinstance(penalty, type) or not callable(penalty):
+        raise TypeError(f"penalty must be an instance of a penalty, or a function of a tensor, got {penalty!r}")
+    if isinstance(penalty, FormulaPenalty) and penalty.dim is not None:
+        raise ValueError(f"penalty must have dim=None, got dim={penalty.dim}; use group= for channels")
+    return penalty
+
+
+def _adds_up(penalty: Callable[[Tensor], Tensor]) -> bool:
+    """Whether the penalty of several tensors as one vector is the sum of their penalties, which is faster to find."""
+    return isinstance(penalty, SeparablePenalty) and penalty._follows_formula and not isinstance(penalty.scale, str)

@@ -1,8 +1,12 @@
 """A loss term that holds a stated count.
 
-The term is λ · (c / count − 1), with c the mean effective count: the Lagrangian of the constraint c = count. The
-controller of ``_controller.py`` steers λ. Its unit comes from the task's first gradient g, as Σ |g·x|. That sum is
-taken as if every vector had the geometric mean of the vectors' sums, so a few huge vectors do not decide it.
+The term is λ · (mean c / count − 1), with c each vector's effective count: the Lagrangian of the constraint
+mean c = count. While λ is negative it is λ · mean ln(c / count), an entropy bonus. A reward for c itself would go to
+the vectors whose count is highest already, and a few of them would meet the mean while all others collapsed.
+
+The controller of ``_controller.py`` steers λ. Its unit comes from the task's first gradient g, as Σ |g·x|. That sum is
+taken as if every vector had the geometric mean of the vectors' sums, so a few huge vectors do not decide it. A task
+seldom uses singular values or the usage of codes, so for those the gradient is read at the input of their layer.
 """
 
 import math
@@ -12,18 +16,23 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.optim import Optimizer
 
-from ..._checks import check_count, check_number
-from ...measures._magnitudes import Dim, Dims, as_dims, as_float
+from ..._checks import check_choice, check_count, check_number, to_tensor
+from ..._running import RunningModule, blend
+from ...measures._magnitudes import Dim, as_dims, as_float, other_axes
+from ...measures._masks import kept_vectors
 from ...measures._renyi import check_order
 from ...penalties._normalized import RenyiPenalty
-from .._running import RunningModule, blend
-from ._controller import CountController, falling_goal
+from ...penalties._origin import Vectors, origin_of
+from .._hooks import OptimizerHooks
+from ._controller import CountController, Damper, moving_goal
 from ._migrations import migrate_target_penalty
 
-_PROPORTIONAL_GAIN = 0.5  # damps the swing that the optimizer's lag causes; more makes a fast model chatter
-_RAMP = 0.3  # the fraction of the run in which the goal comes down from the first count; a sudden fall kills units
+_RAMP = 0.3  # the fraction of the run in which the goal moves away from the first count; a sudden fall kills units
 _PATIENCE = 32  # steps to wait for a usable gradient; GradScaler's first ones overflow
+_SHORT_PATIENCE = 4  # steps to wait where no gradient comes at all; behind a layer that starts at zero, it comes late
+_GUESSED_GRADIENT = 0.3  # where the task's does not pass through x; too weak a start is made up for, too strong is not
 _CLOSING = 0.05  # the fraction of the run that the final count is averaged over
 _TOLERANCE = 0.05  # a final count that is further off draws a warning
 _ENTROPY_WEIGHT = 0.25  # relative to the L0 cost; more shrinks the values that EntropyThreshold lets pass
@@ -37,48 +46,73 @@ _SUMS = 5
 class TargetPenalty(RunningModule):
     """A loss term that steers its own strength until the mean effective count along ``dim`` is ``count``.
 
-    Add ``target(x)`` to the loss and call :meth:`step` after each optimizer step. The term is
-    λ · (mean count / ``count`` − 1), a scalar; λ turns negative where the count must rise. In ``eval()`` it is 0.
-    A run that ends more than 5% from the count draws one warning.
+    Add ``target(x)`` to the loss. With c the count of each vector, the term is λ · (mean c / ``count`` − 1) where the
+    count must fall. Where it must rise, λ is negative and the term is λ · mean ln(c / ``count``), an entropy bonus.
+    In ``eval()`` the term is 0. A run that ends more than 5% from the count, on a side that ``bound`` does not allow,
+    draws one warning.
 
     Args:
         count: The mean count to reach.
         steps: The number of optimizer steps in the whole run.
         dim: The axes that form one vector.
         alpha: The Rényi order. 0 counts nonzeros, and needs an activation with exact zeros, best
-            :class:`EntropyThreshold`. Use 1 or 2 for values that are never zero, such as probabilities.
+            :class:`EntropyThreshold`. Use 1 or 2 for values that are never zero, such as probabilities. The default is
+            0, and 1 for logits.
+        logits: Whether x holds logits, so that the count is that of softmax(x) along ``dim``.
+        bound: With ``"lower"`` the count may also be higher, and with ``"upper"`` lower. λ then has one sign, and is 0
+            while the bound holds.
+        optimizer: The optimizer after whose steps λ is updated. Without it, call :meth:`step` after each of them.
 
     Raises:
         ValueError: If an argument is out of range.
 
     Example:
         >>> logits = torch.randn(16, 8, requires_grad=True)
-        >>> optimizer = torch.optim.SGD([logits], 3.0)
-        >>> target = te.TargetPenalty(2, steps=300, alpha=1)
+        >>> optimizer = torch.optim.Adam([logits], 0.03)
+        >>> target = te.TargetPenalty(3, steps=300, logits=True, optimizer=optimizer)
         >>> for _ in range(300):
         ...     optimizer.zero_grad()
-        ...     p = logits.softmax(-1)
-        ...     ((p - 1 / 8).square().sum(-1).mean() + target(p)).backward()
+        ...     (-logits.log_softmax(-1)[:, 0].mean() + target(logits)).backward()  # alone, it would collapse to 1
         ...     optimizer.step()
-        ...     target.step()
-        >>> round(te.enz(p, dim=-1).mean().item(), 1)
-        2.0
+        >>> round(te.enz(logits, dim=-1, logits=True).mean().item())
+        3
     """
 
     first_count: Tensor
     closing_count: Tensor
     steps_taken: Tensor
 
-    def __init__(self, count: float, steps: int, *, dim: Dim = -1, alpha: float = 0.0) -> None:
+    # A module that was pickled without these attributes finds them here.
+    logits = False
+    bound: str | None = None
+    _hooks: OptimizerHooks | None = None
+
+    def __init__(
+        self,
+        count: float,
+        steps: int,
+        *,
+        dim: Dim = -1,
+        alpha: float | None = None,
+        logits: bool = False,
+        bound: str | None = None,
+        optimizer: Optimizer | None = None,
+    ) -> None:
         super().__init__()
         self.count = check_number("count", count, positive=True)
         self.steps = check_count("steps", steps)
         self.dim = as_dims(dim)
-        self.alpha = check_order(alpha)
+        self.alpha = float(logits) if alpha is None else check_order(alpha)
+        self.logits = logits
+        check_choice("bound", bound, (None, "lower", "upper"))
+        self.bound = bound
         if self.alpha and self.count < 1:
             raise ValueError(f"count must be at least 1 for alpha > 0, got {self.count:g}")
-        self._enz = RenyiPenalty(self.alpha, dim=self.dim, reduction="none")
-        self.controller = CountController(self.steps, _PROPORTIONAL_GAIN, signed=True)
+        if logits and not self.alpha:
+            raise ValueError("alpha must be above 0 with logits=True: a softmax has no zeros to count")
+        self._enz = RenyiPenalty(self.alpha, logits=logits, dim=self.dim, reduction="none")
+        self.controller = CountController(self.steps, signed=True)
+        self.damper = Damper()
         for name in ("first_count", "closing_count"):
             self.register_buffer(name, torch.zeros((), dtype=torch.float32))
         self.register_buffer("steps_taken", torch.zeros((), dtype=torch.int64))
@@ -87,6 +121,14 @@ class TargetPenalty(RunningModule):
         self.register_load_state_dict_pre_hook(migrate_target_penalty)
         # This rank's sums since the last step. They are no buffer, which DDP would overwrite with that of rank 0.
         self._tally = torch.zeros(_SUMS, dtype=torch.float32, device="cpu")
+        if optimizer is not None:
+            self._hooks = OptimizerHooks(optimizer)
+            self._hooks.attach(after=self._after_optimizer)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "damper"):
+            self.damper = Damper().to(self.strength.device)
 
     @property
     def strength(self) -> Tensor:
@@ -97,41 +139,99 @@ class TargetPenalty(RunningModule):
         """Measure the count of a batch, and give the term to add to the loss.
 
         Args:
-            x: The activations, of any shape.
-            mask: Which vectors count: the shape of ``x`` without ``dim``, or 1 along any axis; 0 for padding.
+            x: The activations, probabilities or logits, of any shape.
+            mask: Which vectors count: true or 1 for those that do, and false or 0 for padding. It has the shape of
+                ``x`` without ``dim``, or 1 along any axis.
 
         Returns:
             A scalar. Under gradient accumulation, divide it as you divide the loss.
 
         Raises:
-            ValueError: If ``mask`` has the wrong shape, or a vector has fewer than ``count`` entries.
+            ValueError: If ``mask`` has another shape, or holds negative or fractional values.
         """
-        values = as_float(x)
-        if values.is_complex():
-            raise TypeError(f"x must be real, got {values.dtype}")
-        length = values.numel() if self.dim is None else math.prod([values.shape[axis] for axis in self.dim])
-        if length < self.count:
-            raise ValueError(
-                f"count={self.count:g} is more than the {length} entries along dim={self.dim}: "
-                "lower count, or change dim"
-            )
+        x = to_tensor("x", x)
+        if x.is_complex():
+            raise TypeError(f"x must be real, got {x.dtype}")
         if not self.training:
-            return values.new_zeros(())
-        if self.strength.device != values.device or self._tally.device != values.device:
-            self.to(values.device)
-            self._tally = self._tally.to(values.device)
-        values, vectors = _without_padding(values, mask, self.dim)
-        total = self._enz(values).sum() if self.alpha else _Nonzeros.apply(values)
-        term = (total - self.count * vectors) * (self.strength / (self.count * vectors.clamp_min(1)))
+            return x.new_zeros((), dtype=torch.promote_types(x.dtype, torch.float32))
+        if self.strength.device != x.device or self._tally.device != x.device:
+            self.to(x.device)
+            self._tally = self._tally.to(x.device)
+        if not torch.compiler.is_compiling() and self._step == 0:
+            self._check_length(x)
+        kept = kept_vectors(mask, x, self.dim) if mask is not None else None
+        counts, vectors = self._counts(x, kept)
+        summed = counts.sum()
+        excess = summed / self.count - vectors
+        if self.alpha:  # padding and zero vectors have the count 0
+            excess = torch.where(
+                self.strength < 0, torch.where(counts == 0, 1, counts / self.count).log().sum(), excess
+            )
+        term = excess * (self.strength / vectors.clamp_min(1))
         if torch.is_grad_enabled():
-            self._tally[:2].add_(torch.stack([total.detach().float(), vectors]))
-            if x.requires_grad and not x.is_leaf and (torch.compiler.is_compiling() or self._step < _PATIENCE):
-                self._watch_gradient(x, values.detach(), term)
+            self._tally[:2].add_(torch.stack([summed.detach().float(), vectors]))
+            if torch.compiler.is_compiling() or self._step < _PATIENCE:
+                self._watch_gradient(origin_of(x) or Vectors(x, self.dim, mask), term)
         return term
 
-    @torch.no_grad()
     def step(self) -> None:
-        """Steer by the counts seen since the last call. With several ranks, every rank must make the call."""
+        """Steer by the counts seen since the last call. With ``optimizer`` it does nothing.
+
+        With several ranks, every rank must make the call.
+        """
+        if self._hooks is None:
+            self._advance()
+
+    def extra_repr(self) -> str:
+        settings = f"{self.count:g}, steps={self.steps}, dim={self.dim}, alpha={self.alpha:g}"
+        return f"{settings}, logits={self.logits}, bound={self.bound!r}"
+
+    def _counts(self, x: Tensor, kept: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The counts, or at α = 0 their sum, and the number of vectors."""
+        if kept is None:
+            vectors = x.new_full(
+                (), math.prod([x.shape[axis] for axis in other_axes(x, self.dim)]), dtype=torch.float32
+            )
+        else:
+            vectors = (kept.any() if self.dim is None else kept).sum(dtype=torch.float32)
+        if not self.alpha:
+            return _Nonzeros.apply(as_float(x if kept is None else torch.where(kept, x, 0))), vectors
+        counts = self._enz._values(x, kept)
+        return (counts if kept is None or self.dim is None else torch.where(kept, counts, 0)), vectors
+
+    def _watch_gradient(self, vectors: Vectors, term: Tensor) -> None:
+        """Until the unit is known λ is 0, so the gradient of x is the task's."""
+        x, dims, mask = vectors
+        if not (x.requires_grad and term.requires_grad) or x.is_leaf:
+            return
+        kept = None if mask is None else kept_vectors(mask, x, dims)
+        tally = self._tally
+        values = x.detach()
+
+        def measure(gradient: Tensor) -> Tensor:
+            # A step in a logit is a relative change of a probability already.
+            relative = gradient.detach() if self.logits else as_float(gradient.detach()) * values
+            if kept is not None and dims is None:
+                relative = torch.where(kept, relative, 0)
+            sizes = torch.linalg.vector_norm(relative, 1, dims, keepdim=True).float()
+            if kept is not None and dims is not None:
+                sizes = torch.where(kept, sizes, 0)
+            tally[2:4].add_(torch.stack([sizes.sign().xlogy(sizes).sum(), sizes.sign().sum()]))
+            return gradient
+
+        def note_scaling(factor: Tensor) -> Tensor:
+            tally[4].add_(factor.detach())
+            return factor
+
+        x.register_hook(measure)
+        term.register_hook(note_scaling)
+
+    def _after_optimizer(self, optimizer: Optimizer) -> None:
+        if self._hooks is not None and optimizer is self._hooks.optimizers[0]:
+            self._advance()
+
+    @torch.no_grad()
+    def _advance(self) -> None:
         if not self.training:
             return
         tally = self._tally.to(self.strength.device)
@@ -144,64 +244,51 @@ class TargetPenalty(RunningModule):
         if self._step == self.steps:
             self._check_arrival()
 
-    def extra_repr(self) -> str:
-        return f"{self.count:g}, steps={self.steps}, dim={self.dim}, alpha={self.alpha:g}"
-
-    def _watch_gradient(self, x: Tensor, values: Tensor, term: Tensor) -> None:
-        """Until the unit is known λ is 0, so the gradient of x is the task's."""
-        tally, dims = self._tally, self.dim
-
-        def measure(gradient: Tensor) -> Tensor:
-            sizes = (gradient.detach() * values).abs().sum(dims)
-            tally[2:4].add_(torch.stack([sizes.sign().xlogy(sizes).sum(), sizes.sign().sum()]))
-            return gradient
-
-        def note_scaling(factor: Tensor) -> Tensor:
-            tally[4].add_(factor.detach())
-            return factor
-
-        x.register_hook(measure)
-        term.register_hook(note_scaling)
-
     def _steer(self, sums: Tensor) -> None:
         """Update the controller from the sums. With nothing seen the count is NaN, which moves nothing."""
         total, vectors, log_sizes, with_gradient, scaling = sums
         count = (total / vectors).clamp_min(_SMALLEST * self.count)  # a running mean would pass over 0
         blend(self.first_count, count, 0)
         blend(self.closing_count, count, min(2 / (_CLOSING * self.steps), 1))
+        first = self.first_count
+        if self.bound is not None:  # a bound that holds from the start needs no ramp
+            first = first.clamp_max(self.count) if self.bound == "lower" else first.clamp_min(self.count)
+        self.controller.start_upwards((first > 0) & (first < self.count))
         self.controller.calibrate((log_sizes / with_gradient).exp() * with_gradient / scaling)
-        if self._step >= min(_PATIENCE, _CLOSING * self.steps):  # the task's gradient does not pass through x
-            self.controller.calibrate(torch.ones_like(count))
-        goal = falling_goal(self.first_count.clamp_min(self.count), self.count, self._step / (_RAMP * self.steps))
-        self.controller.update(count, goal)
+        if self._step >= min(_PATIENCE, _CLOSING * self.steps):
+            self.controller.calibrate(torch.full_like(count, _GUESSED_GRADIENT))
+        elif self._step >= _SHORT_PATIENCE:
+            self.controller.calibrate(_GUESSED_GRADIENT * ((log_sizes == 0) & (with_gradient == 0) & (vectors > 0)))
+        goal = moving_goal(first, self.count, self._step / (_RAMP * self.steps))
+        damping = self.damper.update(count / goal) if self.alpha else 0.0  # thresholds answer fast, and would chatter
+        self.controller.update(count, goal, damping=damping, bound=self.bound)
+
+    def _check_length(self, x: Tensor) -> None:
+        """It is no error, since sequences differ in length from batch to batch."""
+        length = x.numel() if self.dim is None else math.prod([x.shape[axis] for axis in self.dim])
+        if length < self.count and self.bound != "upper":
+            warnings.warn(
+                f"count={self.count:g} is more than the {length} entries along dim={self.dim}. Unless later batches are"
+                " longer, lower count or change dim",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
     def _check_arrival(self) -> None:
         reached = self.closing_count.item()
-        if abs(reached / self.count - 1) > _TOLERANCE:
+        miss = reached / self.count - 1
+        if (miss > _TOLERANCE and self.bound != "lower") or (miss < -_TOLERANCE and self.bound != "upper"):
             warnings.warn(
                 f"TargetPenalty ended at a mean count of {reached:.3g}, not {self.count:g}. Train for more steps or at"
                 " a higher learning rate" + ("" if self.alpha else ", and note that alpha=0 needs exact zeros in x"),
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
 def _resume(module: TargetPenalty, _: Any) -> None:
     module._step = int(module.steps_taken)
     module._tally.zero_()
-
-
-def _without_padding(x: Tensor, mask: Tensor | None, dims: Dims) -> tuple[Tensor, Tensor]:
-    """``x`` with its padding at zero, and the number of vectors that are left."""
-    axes = range(x.ndim) if dims is None else [axis % x.ndim for axis in dims]
-    shape = [size for axis, size in enumerate(x.shape) if axis not in axes]
-    if mask is None:
-        return x, x.new_full((), math.prod(shape), dtype=torch.float32)
-    if mask.ndim != len(shape) or any(given not in (1, size) for given, size in zip(mask.shape, shape)):
-        raise ValueError(f"mask must have shape {tuple(shape)}, or 1 along any axis, got {tuple(mask.shape)}")
-    kept = (mask != 0).expand(shape)
-    rows = kept.reshape([1 if axis in axes else size for axis, size in enumerate(x.shape)])
-    return torch.where(rows, x, 0), kept.sum(dtype=torch.float32)
 
 
 class _Nonzeros(torch.autograd.Function):

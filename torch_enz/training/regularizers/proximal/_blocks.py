@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ....measures._magnitudes import as_float, floored
-from ....penalties._packing import CACHED, memory_order
+from ....measures._packing import CACHED, memory_order
 from ....penalties._separable import SeparablePenalty
 from ...layers._channels import Channels
 from ._metric import Metric

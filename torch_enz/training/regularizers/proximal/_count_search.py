@@ -17,10 +17,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ....measures._evaluation import merge_locally
 from ....measures._magnitudes import as_float, floored
-from ....penalties._evaluation import merge_locally
 from ...layers._lowest import lowest
-from .._controller import CountController, falling_goal
+from .._controller import CountController, moving_goal
 from ._blocks import Block
 
 _SCALE = 2.5  # mean sizes; at 1 an input that merely needs large weights escapes the penalty, and stays for good
@@ -44,7 +44,7 @@ class CountSearch(nn.Module):
         self.last_step = math.ceil(_SEARCH * steps)
         self.interval = min(max(steps // _FEWEST_UPDATES, 1), _LONGEST_INTERVAL)
         # Zeros return in the very step in which λ falls, so a proportional term would make them flicker in and out.
-        self.controller = CountController(steps, proportional_gain=0, signed=False)
+        self.controller = CountController(steps, signed=False)
         self.register_buffer("scale", torch.ones((), dtype=torch.float32))
         self.register_buffer("left", torch.tensor(self.total, dtype=torch.float32))  # a running mean
         self.kept: list[Tensor] = []  # for each block one bit a weight or group, once the choice is final
@@ -55,7 +55,7 @@ class CountSearch(nn.Module):
         if remainder:
             return
         self.controller.calibrate(self._gradient_norm() / self.total**0.5)
-        goal = falling_goal(self.total, self.count, step / (_RAMP * self.steps))
+        goal = moving_goal(self.total, self.count, step / (_RAMP * self.steps))
         for _ in range(1 if updates else 2):  # one pass needs the scale of the pass before
             small = floored(self.scale * (_SMALL * self.count / (_SCALE * goal)))
             mass, capped = merge_locally([block.size_sums(small, compiled) for block in self.blocks], "sum")

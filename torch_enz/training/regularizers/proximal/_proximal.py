@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...._checks import check_count, check_number
 from ...._numerics import widest
-from ....penalties._evaluation import Vector
+from ....measures._evaluation import Vector
 from ....penalties._separable import SeparablePenalty
 from ....penalties._unnormalized import UnnormalizedEntropyPenalty
 from ...layers._selection import Selection

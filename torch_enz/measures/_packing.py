@@ -29,7 +29,7 @@ class Packs:
                     sizes.append(0)
                 self.packs[-1].append(part)
                 sizes[-1] += len(part)
-        self.buffer = _empty(size, tensors[0])  # gathers the profiles, and becomes the gradients
+        self.buffer = flat_buffer(size, tensors[0])  # gathers the profiles, and becomes the gradients
         self.slots = self.buffer.split(sizes)
 
     @staticmethod
@@ -42,20 +42,33 @@ class Packs:
 
     def gradients(self) -> list[Tensor]:
         """The buffer, in the shapes and strides of the tensors."""
-        gradients = []
-        for x, flat in zip(self.tensors, self.buffer.split([x.numel() for x in self.tensors])):
-            order = memory_order(x)
-            gradients.append(
-                flat.view([x.shape[axis] for axis in order]).permute([order.index(a) for a in range(x.ndim)])
-            )
-        return gradients
+        flats = self.buffer.split([x.numel() for x in self.tensors])
+        return [laid_out_like(x, flat) for x, flat in zip(self.tensors, flats)]
+
+
+def split_along(axes: Sequence[int], size: int, *tensors: Tensor) -> Iterator[Sequence[Tensor]]:
+    """Matching views of the tensors, cut along ``axes`` in turn until the first has at most ``size`` values."""
+    first = tensors[0]
+    if not axes or first.numel() <= size:
+        yield tensors
+        return
+    length = max(size * first.shape[axes[0]] // first.numel(), 1)
+    for parts in zip(*(x.split(length, axes[0]) for x in tensors)):
+        yield from split_along(axes[1:], size, *parts)
 
 
 def memory_order(x: Tensor) -> list[int]:
     return sorted(range(x.ndim), key=x.stride, reverse=True)
 
 
-def _empty(size: int, like: Tensor) -> Tensor:
+def laid_out_like(x: Tensor, flat: Tensor) -> Tensor:
+    """The start of ``flat`` in the shape of ``x``, with the axes in the same order in memory."""
+    order = memory_order(x)
+    stored = flat[: x.numel()].view([x.shape[axis] for axis in order])
+    return stored.permute([order.index(axis) for axis in range(x.ndim)])
+
+
+def flat_buffer(size: int, like: Tensor) -> Tensor:
     """NumPy asks Linux for huge pages, which makes the first write thrice as fast."""
     if not like.is_cpu or size <= CACHED or type(like) not in (Tensor, torch.nn.Parameter):
         return like.new_empty(size)

@@ -1,13 +1,16 @@
-"""What ``Sparsifier`` needs of optimizers: which parameters they train, and a call before and after each step."""
+"""Attach to optimizers: learn which parameters they train, and get a call before and after each step."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..layers._shards import local
+from .layers._shards import local
+
+Callback = Callable[[Optimizer], None]
 
 
 class OptimizerHooks:
@@ -19,17 +22,17 @@ class OptimizerHooks:
         ]
         if not self.optimizers:
             raise ValueError("optimizer is an empty list: give one, or leave the argument out")
-        self._callbacks: tuple[Callable[[Optimizer], None], ...] = ()
+        self._callbacks: tuple[Callback | None, ...] = ()
         self._handles: list[Any] = []
 
-    def attach(self, *callbacks: Callable[[Optimizer], None]) -> None:
-        """The first is called once the gradients are final, and the second after the step."""
-        self._callbacks = callbacks
-        for optimizer in self.optimizers if callbacks else ():
-            self._handles += [
-                optimizer.register_step_pre_hook(self._before),
-                optimizer.register_step_post_hook(self._after),
-            ]
+    def attach(self, before: Callback | None = None, after: Callback | None = None) -> None:
+        """``before`` is called once the gradients are final, and ``after`` when the step is done."""
+        self._callbacks = (before, after)
+        for optimizer in self.optimizers:
+            if before is not None:
+                self._handles.append(optimizer.register_step_pre_hook(partial(_call_before, before)))
+            if after is not None:
+                self._handles.append(optimizer.register_step_post_hook(partial(_call_after, after)))
 
     def remove(self) -> None:
         for handle in self._handles:
@@ -59,25 +62,25 @@ class OptimizerHooks:
                     if isinstance(value, Tensor) and value.shape == mask.shape and value.is_floating_point():
                         local(value).masked_fill_(local(mask).to(value.device), 0)
 
-    def _before(self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        before, _ = self._callbacks
-        closure = args[1] if len(args) > 1 else kwargs.get("closure")
-        if closure is None:
-            return _uncompiled(before)(optimizer)
 
-        def then_ours() -> Any:  # the gradients do not exist until the closure has run
-            loss = closure()
-            _uncompiled(before)(optimizer)
-            return loss
+def _call_before(callback: Callback, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    closure = args[1] if len(args) > 1 else kwargs.get("closure")
+    if closure is None:
+        return _uncompiled(callback)(optimizer)
 
-        return args[:1], {**kwargs, "closure": then_ours}
+    def then_ours() -> Any:  # the gradients do not exist until the closure has run
+        loss = closure()
+        _uncompiled(callback)(optimizer)
+        return loss
 
-    def _after(self, optimizer: Optimizer, *arguments: Any) -> None:
-        _, after = self._callbacks
-        _uncompiled(after)(optimizer)
+    return args[:1], {**kwargs, "closure": then_ours}
 
 
-def _uncompiled(callback: Callable[[Optimizer], None]) -> Callable[[Optimizer], None]:
+def _call_after(callback: Callback, optimizer: Optimizer, *arguments: Any) -> None:
+    _uncompiled(callback)(optimizer)
+
+
+def _uncompiled(callback: Callback) -> Callback:
     """Tracing the step counter would recompile at every step."""
     return torch.compiler.disable(callback) if torch.compiler.is_compiling() else callback
 

@@ -1,4 +1,4 @@
-"""Evaluate a penalty on a vector that may lie in several tensors, and differentiate it.
+"""Evaluate a measure or a penalty on a vector that may lie in several tensors, and differentiate it.
 
 There is one forward computation. The tuned path runs it in chunks, keeps each entry's profile,
 and turns the profile into the gradient in place. Under ``torch.compile``, ``torch.func`` and higher
@@ -6,18 +6,15 @@ derivatives it runs on whole tensors and autograd differentiates it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._numerics import in_func_transform
-from ..measures._magnitudes import Dims, direction, magnitude
-from ._packing import CACHED, Packs
-
-if TYPE_CHECKING:
-    from ._base import Penalty
+from ._magnitudes import Dims, direction, floored, magnitude, other_axes, peak
+from ._packing import CACHED, CHUNKS, LARGE, Packs
 
 # Merges one partial result for each group, by "sum" or "max". Sharded models merge across ranks here.
 Merge = Callable[[Sequence[Tensor], str], Tensor]
@@ -52,21 +49,38 @@ class Vector(NamedTuple):
         return merged.detach() if torch.is_grad_enabled() else merged
 
 
-# What one chunk adds to a penalty's sums, and its profile.
+def largest(vector: Vector) -> Tensor:
+    return floored(vector.reduce(lambda x: peak(magnitude(x, vector.eps, vector.space(x)), vector.dims), "max"))
+
+
+# What one chunk adds to a formula's sums, and its profile.
 Sums = tuple[tuple[Tensor, ...], Tensor]
 
 
 class Outcome(NamedTuple):
-    """A penalty's value; its slope in z is gain · (profile − offset)."""
+    """A formula's value; its slope in z is gain · (profile − offset)."""
 
     value: Tensor
     gain: Tensor | float
     offset: Tensor | None = None
 
 
+class Formula(Protocol):
+    """A function of sums over z = |x| / unit. The names are private because public classes implement them."""
+
+    def _unit(self, vector: Vector) -> Tensor | float:
+        """What magnitudes are divided by to give z. It carries no gradient."""
+
+    def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
+        """May overwrite ``z`` where autograd is off, and may store the profile in ``out``."""
+
+    def _outcome(self, *sums: Tensor) -> Outcome: ...
+
+
 class _Setting(NamedTuple):
-    penalty: "Penalty"
+    formula: Formula
     dims: Dims
+    eps: float
     merge: Merge
     sizes: list[int]  # of the groups
 
@@ -80,10 +94,10 @@ def beside(value: Any, x: Tensor) -> Any:
 
 
 def run_forward(
-    penalty: "Penalty", vector: Vector, slots: Sequence[Tensor | None] = ()
+    formula: Formula, vector: Vector, slots: Sequence[Tensor | None] = ()
 ) -> tuple[Outcome, Tensor | float, list[Tensor]]:
     """The outcome, the unit, and each chunk's profile, which is stored in the chunk's slot if it has one."""
-    unit = penalty._unit(vector)
+    unit = formula._unit(vector)
     group_sums = []
     profiles: list[Tensor] = []
     for chunks in vector.chunks:
@@ -94,40 +108,51 @@ def run_forward(
             z = magnitude(chunk, vector.eps, None if slot is None else vector.space(chunk))
             if isinstance(unit, Tensor) or unit != 1:
                 z = z / beside(unit, z) if torch.is_grad_enabled() else z.div_(beside(unit, z))
-            sums, profile = penalty._sums(z, vector.dims, slot)
+            sums, profile = formula._sums(z, vector.dims, slot)
             chunk_sums.append(sums)
             profiles.append(profile if slot is None or profile is slot else slot.copy_(profile))
             del z, profile, chunk  # before the next are made
         group_sums.append([merge_locally(parts, "sum") for parts in zip(*chunk_sums)])
-    return penalty._outcome(*[vector.merge(parts, "sum") for parts in zip(*group_sums)]), unit, profiles
+    return formula._outcome(*[vector.merge(parts, "sum") for parts in zip(*group_sums)]), unit, profiles
+
+
+def needs_plain_autograd() -> bool:
+    """Whether a compiler or a transform is at work, which a hand-written backward pass would not serve."""
+    return torch.compiler.is_compiling() or in_func_transform() or forward_ad._current_level >= 0
 
 
 def evaluate(
-    penalty: "Penalty", groups: Sequence[Sequence[Tensor]], dims: Dims, merge: Merge = merge_locally
+    formula: Formula, groups: Sequence[Sequence[Tensor]], dims: Dims, eps: float = 0.0, merge: Merge = merge_locally
 ) -> Tensor:
     """The differentiable value, with ``dims`` kept as axes of length 1. A group has one dtype, device and shard."""
-    setting = _Setting(penalty, dims, merge, [len(group) for group in groups])
+    setting = _Setting(formula, dims, eps, merge, [len(group) for group in groups])
     tensors = [x for group in groups for x in group]
-    if torch.compiler.is_compiling() or in_func_transform() or forward_ad._current_level >= 0:
-        return _whole(setting, tensors)
-    return _Tuned.apply(setting, *tensors)
+    return _whole(setting, tensors) if needs_plain_autograd() else _Tuned.apply(setting, *tensors)
+
+
+def evaluate_in_parts(formula: Formula, x: Tensor, dims: Dims, eps: float = 0.0) -> Tensor:
+    """The same for one tensor. Off the CPU its vectors are taken a part at a time, which keeps temporaries small."""
+    if x.is_cpu or torch.compiler.is_compiling() or x.numel() < LARGE or not (others := other_axes(x, dims)):
+        return evaluate(formula, [[x]], dims, eps)
+    axis = max(others, key=x.size)
+    return torch.cat([evaluate(formula, [[part]], dims, eps) for part in x.chunk(CHUNKS, axis)], axis)
 
 
 def _whole(setting: _Setting, tensors: Sequence[Tensor]) -> Tensor:
-    penalty, dims, merge, _ = setting
-    return run_forward(penalty, Vector(setting.grouped(tensors), dims, penalty.eps, merge))[0].value
+    formula, dims, eps, merge, _ = setting
+    return run_forward(formula, Vector(setting.grouped(tensors), dims, eps, merge))[0].value
 
 
 def _tuned_forward(setting: _Setting, tensors: Sequence[Tensor]) -> tuple[Tensor, Any]:
     """The value, and the work that the backward pass finishes."""
-    penalty, dims, merge, _ = setting
+    formula, dims, eps, merge, _ = setting
     groups = [Packs(group) if dims is None and Packs.pay_off(group) else group for group in setting.grouped(tensors)]
     slots = [slot for group in groups for slot in (group.slots if isinstance(group, Packs) else [None] * len(group))]
     on_cpu = any(isinstance(group, Packs) and group.buffer.is_cpu and len(group.slots) > 1 for group in groups)
     vector = Vector(
-        groups, dims, penalty.eps, merge, torch.empty(CACHED, dtype=torch.float64, device="cpu") if on_cpu else None
+        groups, dims, eps, merge, torch.empty(CACHED, dtype=torch.float64, device="cpu") if on_cpu else None
     )
-    (value, gain, offset), unit, profiles = run_forward(penalty, vector, slots)
+    (value, gain, offset), unit, profiles = run_forward(formula, vector, slots)
     return value, (vector, iter(profiles), gain / unit, offset)
 
 
