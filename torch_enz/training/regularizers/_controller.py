@@ -10,7 +10,7 @@ The unit is a small fraction of the task's own gradient, so the units of the dat
 Where the count lags behind λ, the integral alone swings, and takes a fifth of the run to stop a collapse. Then
 
     damping = (gap + K_D · change) / (band + jitter)
-    λ = unit · (sinh(integral + damping) + K_A · gap)
+    λ = unit · (sinh(integral + damping) + K_A · (gap + band · damping))
 
 which is the PID Lagrangian of Stooke, Achiam and Abbeel (ICML 2020, arXiv:2007.03964). The change is the gap less its
 mean over the last few steps. The jitter is the change's mean size: without it, the noise of a small batch would turn
@@ -24,7 +24,7 @@ from torch import Tensor
 
 from ..._running import RunningModule, blend
 
-_BAND = 0.1  # a count that is further off, on a log scale, moves the integral no faster: the model is already moving all it can
+_BAND = 0.1  # a count that is further off, on a log scale, moves the integral no faster: the model does all it can
 _INTEGRAL_GAIN = 30.0  # λ can change by a factor of e in a thirtieth of the run; faster, and it overshoots
 _UNIT = 2e-3  # of the task's gradient: a weaker penalty has no effect, so the scale can cross zero there
 _AUGMENTATION = 1 / _UNIT  # K_A
@@ -77,9 +77,10 @@ class CountController(RunningModule):
         if damping is None:
             strength = self.integral.sinh()
         else:
-            strength = (self.integral + damping).clamp(least, most).sinh() + _AUGMENTATION * gap
+            strength = (self.integral + damping).clamp(least, most).sinh() + _AUGMENTATION * (gap + _BAND * damping)
         if bound is not None:
-            strength = torch.where(gap < 0 if bound == "lower" else gap > 0, strength, 0)
+            side = -1 if bound == "lower" else 1
+            strength = torch.where((side * gap > 0) & (side * strength > 0), strength, 0)
         self.strength.copy_(torch.where(usable, self.unit * strength, self.strength))
 
 
