@@ -13,7 +13,7 @@ _FIRST_OFFSET = 3.5  # the first format of TargetPenalty stored its integral ter
 
 def migrate_target_penalty(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Keep the strength, the integral term and the counts. The present rule has no use for the rest."""
-    if prefix + "steps_taken" in state:  # the first two formats have no damper, which then starts anew
+    if prefix + "steps_taken" in state:  # a state that was stored without a damper gets a new one
         for name, value in module.damper.named_buffers(prefix + "damper"):
             state.setdefault(name, torch.zeros_like(value))
     if prefix + "drive" not in state:
