@@ -1,0 +1,50 @@
+"""Objects that release 5e98467 pickled."""
+
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_enz as te
+from tests.helpers import relative_error
+from tests.stored.write import train
+
+
+@pytest.fixture
+def stored():
+    return torch.load(Path(__file__).with_name("5e98467.pt"), weights_only=False)
+
+
+def test_penalties_give_the_same_value(stored):
+    for penalty, value in stored["penalties"]:
+        assert_close(penalty(stored["problem"][2]), value)
+        assert repr(penalty).startswith(type(penalty).__name__)
+
+
+def test_solvers_and_their_results(stored):
+    A, b, _ = stored["problem"]
+    for solver, result in stored["solvers"]:
+        assert relative_error(solver(A, b).x, result.x) < (0.02 if solver.lam is None else 1e-3)
+        assert repr(solver).startswith(type(solver).__name__)
+    result = stored["solvers"][1][1]
+    assert [step.iteration for step in result.history] == list(range(1, result.iterations + 1))
+
+
+def test_a_target_penalty_goes_on_alike_from_a_pickle_and_from_its_state(stored):
+    run, state = stored["target"]
+    model, optimizer, _ = copy.deepcopy(run)
+    loaded = te.TargetPenalty(3, 400, alpha=1)
+    loaded.load_state_dict(state)
+    for target in (run[2], loaded):
+        assert target.strength == state["controller.strength"] and target.steps_taken == 100
+    before = te.enz(model(torch.randn(500, 8)), dim=-1).mean()
+    outputs = train(run, 200)
+    assert_close(train((model, optimizer, loaded), 200), outputs)
+    assert te.enz(outputs, dim=-1).mean() < 3.15 < before
+
+
+def test_a_sparsifier_goes_on_to_its_sparsity(stored):
+    train(stored["sparsifier"], 100)
+    assert stored["sparsifier"][0].weight.count_nonzero() == 16
