@@ -14,6 +14,7 @@ from real_problems import Inverse, photograph, tomography
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter, resample
 from skimage import feature, transform
+from sklearn.preprocessing import PolynomialFeatures
 
 # Each is a square, for the tomography. The small ones come more often, which keeps the run short.
 SIZES = {100: 5, 196: 6, 400: 6, 676: 3, 1024: 2, 2304: 1, 4900: 1}
@@ -179,14 +180,49 @@ class Drawn(NamedTuple):
     problem: Inverse
 
 
+def size(operator, largest, rng):
+    n = rng.choice(np.repeat(list(SIZES), list(SIZES.values())))
+    return int(min(n, LARGEST.get(operator, n), largest or n))
+
+
 def draw(index, seed, operators=TUNING + HELD_OUT, largest=None):
     """The pairs of an operator and a signal take turns. The size and the noise level are random."""
     rng = np.random.default_rng([seed, index])
     operator, signal = operators[index % len(operators)], SIGNALS[index // len(operators) % len(SIGNALS)]
-    n = rng.choice(np.repeat(list(SIZES), list(SIZES.values())))
-    n, noise = int(min(n, LARGEST.get(operator, n), largest or n)), rng.choice(NOISES)
+    n = size(operator, largest, rng)
+    noise = rng.choice(NOISES)
     A, (x, nonnegative, basis) = operator(n, rng), signal(n, rng)
     A = A if basis is None else A @ basis
-    clean = A @ x
-    b = clean + noise * np.sqrt(np.mean(clean**2)) * rng.standard_normal(len(clean))
-    return Drawn(operator.__name__, signal.__name__, noise, Inverse(A, b, x, nonnegative))
+    return Drawn(operator.__name__, signal.__name__, noise, Inverse(A, noisy(A @ x, noise, rng), x, nonnegative))
+
+
+def noisy(clean, noise, rng):
+    return clean + noise * np.sqrt(np.mean(clean**2)) * rng.standard_normal(len(clean))
+
+
+def library(rng):
+    """The monomials of a smooth path that stays away from zero, as in identifying dynamics, and a few of them."""
+    path = gaussian_filter1d(rng.standard_normal((rng.integers(200, 1000), rng.integers(2, 5))), 8, axis=0)
+    path = path / path.std(0) + rng.uniform(0, 3, path.shape[1])
+    A = PolynomialFeatures(int(rng.integers(3, 6))).fit_transform(path * 10 ** rng.random(path.shape[1]))
+    terms = rng.choice([-1, 1], k := rng.integers(2, 5)) * rng.uniform(0.3, 1, k)
+    return A, at_random_places(terms, A.shape[1], rng) / np.linalg.norm(A, axis=0)
+
+
+EXACTLY_SPARSE = (spikes, signs, separated_spikes, bursts, edges)
+SPARSE_NOISES = (0, 0.003, 0.02, 0.1, 0.25)
+
+
+def draw_sparse(index, seed, operators=(*TUNING, *HELD_OUT, library), largest=None):
+    """An exactly sparse x. The operators and the noise levels take turns."""
+    rng = np.random.default_rng([seed, index])
+    operator = operators[index % len(operators)]
+    noise = SPARSE_NOISES[index // len(operators) % len(SPARSE_NOISES)]
+    signal = EXACTLY_SPARSE[rng.integers(len(EXACTLY_SPARSE))]
+    if operator is library:
+        A, x = library(rng)
+    else:
+        n = size(operator, largest, rng)
+        A = operator(n, rng)
+        x = signal(n, rng).x
+    return Drawn(operator.__name__, signal.__name__, noise, Inverse(A, noisy(A @ x, noise, rng), x, False))

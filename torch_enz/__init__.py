@@ -21,9 +21,11 @@ from .penalties import (
 )
 from .recovery.automatic._recover import recover
 from .recovery.core._result import RecoveryResult
+from .recovery.solvers._base import Solver
 from .recovery.solvers._enz_recovery import ENZRecovery
 from .recovery.solvers._reweighted_least_squares import ReweightedLeastSquares
 from .recovery.solvers._reweighted_shrinkage import ReweightedShrinkage
+from .recovery.solvers._scaled_problem import ScaledProblem
 from .training._packing import pack, unpack
 from .training._report import sparsity_report
 from .training.pruning._sparsifier import Sparsifier
@@ -51,8 +53,10 @@ __all__ = [
     "RenyiPenalty",
     "ReweightedLeastSquares",
     "ReweightedShrinkage",
+    "ScaledProblem",
     "SeparablePenalty",
     "SingularValues",
+    "Solver",
     "Sparsifier",
     "TargetPenalty",
     "UnnormalizedEntropyPenalty",

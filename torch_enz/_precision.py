@@ -4,6 +4,7 @@ The older interface has one flag for matrix products and one for cuDNN. The newe
 backend and operation. Setting the older sets the newer, and reading the older raises where the two disagree.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -17,8 +18,36 @@ _PARENTS = ("backends", "backends.cudnn", "backends.mkldnn")
 _OPERATIONS = ("cuda.matmul", "mkldnn.matmul", "mkldnn.conv", "cudnn.conv", "cudnn.rnn")
 
 
+class _SharedContext:
+    """The settings are global, so the first thread to come in changes them, and the last to leave puts them back."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._undo.enter_context(_without_tf32())
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+
+_SHARED = _SharedContext()
+
+
+def full_precision() -> _SharedContext:
+    return _SHARED
+
+
 @contextmanager
-def full_precision() -> Iterator[None]:
+def _without_tf32() -> Iterator[None]:
     cudnn, newer = torch.backends.cudnn, hasattr(torch.backends, _NEWER)
     operations = [_setting(f"backends.{name}") for name in _OPERATIONS if newer]
     with ExitStack() as undo:

@@ -48,7 +48,7 @@ def in_common_dtype(A: Operator, name: str, rows: Tensor) -> tuple[Operator, Ten
         rows = as_float(rows) if rows.is_floating_point() or rows.is_complex() else rows.to(widest(rows.device))
     elif rows.numel():  # only a product can tell whether the map is complex, and finite
         rows = as_float(rows)
-        back = A._for(rows).adjoint(rows if A._batch else rows[..., :1, :])
+        back = A.cast_like(rows).adjoint(rows if A.problem_count else rows[..., :1, :])
         check_finite(**{name: rows, "A": back})
         rows = rows.to(torch.promote_types(back.dtype, rows.dtype))
-    return A._for(rows), rows
+    return A.cast_like(rows), rows

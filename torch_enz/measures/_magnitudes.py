@@ -86,7 +86,9 @@ def relative_magnitude(x: Tensor, dims: Dims) -> Tensor:
 def norm(x: Tensor, dim: int = -1) -> Tensor:
     """The ℓ2 norm, keeping ``dim``. Scaled first, so that squares neither overflow nor vanish."""
     magnitudes = x.abs()
-    top = floored(peak(magnitudes, (dim,)))
+    top = floored(peak(magnitudes.detach(), (dim,)))
+    if magnitudes.requires_grad:  # this one has a gradient at zero, and is slower
+        return top * torch.linalg.vector_norm(magnitudes / top, dim=dim, keepdim=True)
     return top * magnitudes.div_(top).square_().sum(dim, keepdim=True).sqrt()
 
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -24,6 +25,9 @@ class Operator(ABC):
     - ``A @ B`` is the composition with another operator or a sparse matrix.
     - ``A.H`` is the adjoint, as an operator.
 
+    A :class:`~torch_enz.Solver` asks nothing of an operator but what is listed here. Every other method has a default
+    that needs only the two products, and a subclass may replace it with a faster or more exact one.
+
     Example:
         >>> class RunningSum(te.operators.Operator):
         ...     shape = (3, 3)
@@ -38,7 +42,6 @@ class Operator(ABC):
     """
 
     shape: tuple[int, int]
-    _batch: int | None = None  # set where each problem of a batch has its own map
     _size: tuple[int, ...] = ()  # the shape of x before it was flattened, if known
     _output_size: tuple[int, ...] = ()  # likewise for Ax
     _ndim = 2  # of x, for a map that takes any size
@@ -82,6 +85,81 @@ class Operator(ABC):
         """The adjoint Aᴴ, of shape (n, m)."""
         return Adjoint(self)
 
+    @cached_property
+    def problem_count(self) -> int | None:
+        """B, where each problem of a batch has its own map and x has the shape (..., B, n). Otherwise ``None``."""
+        return vars(self).get("_batch")  # the name in older pickles
+
+    def form_matrix(self, like: Tensor) -> Tensor:
+        """Form the matrix, by default from min(m, n) products.
+
+        Args:
+            like: A tensor with the dtype and the device to work in.
+
+        Returns:
+            A tensor of shape (m, n), or (B, m, n) where each problem has its own map.
+        """
+        m, n = self.shape
+        basis = for_each_problem(self, torch.eye(min(m, n), dtype=like.dtype, device=like.device))
+        matrix = self.adjoint(basis).conj().movedim(0, -2) if m <= n else self(basis).movedim(0, -1)
+        return matrix.resolve_conj().contiguous()
+
+    def compute_column_norms(self, like: Tensor) -> Tensor:
+        """Find the ℓ2 norm of each column.
+
+        By default those of a large map are estimated from 24 fixed random probes, and are taken as equal unless they
+        clearly differ.
+
+        Args:
+            like: A tensor with the dtype and the device to work in.
+
+        Returns:
+            A real tensor of shape (n,) or (B, n).
+        """
+        if min(self.shape) <= 2 * _PROBES:
+            return norm(self.form_matrix(like), -2).squeeze(-2)
+        probes = for_each_problem(self, seeded_normal((_PROBES, self.shape[0]), like))
+        norms = norm(torch.stack([self.adjoint(probe) for probe in probes]), 0)[0] / math.sqrt(_PROBES)
+        typical = _median(norms)
+        deviation = (norms / typical).log()
+        sampling_error = math.sqrt(0.5 / _PROBES)
+        alike = _median(deviation.abs()) < sampling_error
+        return torch.where(alike & (deviation.abs() < 7 * sampling_error), typical, norms)
+
+    def cast_like(self, like: Tensor) -> "Operator":
+        """Move what the map stores to where the work is done. By default nothing moves.
+
+        Args:
+            like: A tensor with the dtype and the device to work in.
+
+        Returns:
+            The same map.
+        """
+        return self
+
+    def select_problems(self, index: Tensor) -> "Operator":
+        """Keep the maps of some problems. A subclass that sets ``problem_count`` must define this.
+
+        Args:
+            index: The places of those problems in the batch.
+
+        Returns:
+            Their maps, or this operator if all problems share it.
+        """
+        return self
+
+    def select_rows(self, index: Tensor, weights: Tensor) -> "Operator":
+        """Keep some measurements, as a masked b needs.
+
+        Args:
+            index: The rows to keep.
+            weights: A real factor for each of them.
+
+        Returns:
+            A map of shape (len(index), n).
+        """
+        return Composition(Rows(self.shape[0], index, weights), self)
+
     def __matmul__(self, other: Any) -> Any:
         from ._convert import product  # that module builds on this one
 
@@ -105,10 +183,6 @@ class Operator(ABC):
         """
         return self
 
-    def _for(self, b: Tensor) -> "Operator":
-        """The same map, with what it stores in the dtype and on the device of ``b``."""
-        return self
-
     def _with_margins(self) -> "Operator":
         """The map of a larger scene, where the measurements depend on what lies outside the image."""
         return self
@@ -116,35 +190,10 @@ class Operator(ABC):
     def _without_margins(self, image: Tensor) -> Tensor:
         return image
 
-    def _select(self, index: Tensor) -> "Operator":
-        """The maps of some problems of the batch."""
-        return self
 
-    def _weighted_rows(self, index: Tensor, weights: Tensor) -> "Operator":
-        """Some of the rows, each times its weight."""
-        return Composition(Rows(self.shape[0], index, weights), self)
-
-    def _matrix(self, like: Tensor) -> Tensor:
-        """(m, n), or (B, m, n) for a batch of maps."""
-        m, n = self.shape
-        basis = self._for_each_problem(torch.eye(min(m, n), dtype=like.dtype, device=like.device))
-        matrix = self.adjoint(basis).conj().movedim(0, -2) if m <= n else self(basis).movedim(0, -1)
-        return matrix.resolve_conj().contiguous()
-
-    def _column_norms(self, like: Tensor) -> Tensor:
-        """(n,) or (B, n). Estimated from random probes, and taken as equal unless they clearly differ."""
-        if min(self.shape) <= 2 * _PROBES:
-            return norm(self._matrix(like), -2).squeeze(-2)
-        probes = self._for_each_problem(seeded_normal((_PROBES, self.shape[0]), like))
-        norms = norm(torch.stack([self.adjoint(probe) for probe in probes]), 0)[0] / math.sqrt(_PROBES)
-        typical = _median(norms)
-        deviation = (norms / typical).log()
-        sampling_error = math.sqrt(0.5 / _PROBES)
-        alike = _median(deviation.abs()) < sampling_error
-        return torch.where(alike & (deviation.abs() < 7 * sampling_error), typical, norms)
-
-    def _for_each_problem(self, vectors: Tensor) -> Tensor:
-        return vectors if self._batch is None else vectors[:, None].expand(-1, self._batch, -1)
+def for_each_problem(A: Operator, vectors: Tensor) -> Tensor:
+    """Vectors (k, ·) in the shape in which A takes them, whether or not each problem has its own map."""
+    return vectors if A.problem_count is None else vectors[:, None].expand(-1, A.problem_count, -1)
 
 
 def _median(x: Tensor) -> Tensor:
@@ -189,7 +238,8 @@ class OnImages(Operator):
 
 class Adjoint(Operator):
     def __init__(self, inner: Operator) -> None:
-        self.inner, self._batch = inner, inner._batch
+        self.inner = inner
+        self.problem_count = inner.problem_count
         if hasattr(inner, "shape"):
             self.shape = (inner.shape[1], inner.shape[0])
 
@@ -211,11 +261,11 @@ class Adjoint(Operator):
     ) -> Operator:
         return Adjoint(self.inner._sized(m=n, n=m))
 
-    def _for(self, b: Tensor) -> Operator:
-        return Adjoint(self.inner._for(b))
+    def cast_like(self, like: Tensor) -> Operator:
+        return Adjoint(self.inner.cast_like(like))
 
-    def _select(self, index: Tensor) -> Operator:
-        return Adjoint(self.inner._select(index))
+    def select_problems(self, index: Tensor) -> Operator:
+        return Adjoint(self.inner.select_problems(index))
 
 
 class Composition(Operator):
@@ -224,7 +274,8 @@ class Composition(Operator):
             raise ValueError(f"cannot compose shapes {outer.shape} and {inner.shape}: the inner sizes differ")
         self.outer, self.inner = outer, inner
         self.shape = (outer.shape[0], inner.shape[1])
-        self._batch, self._size = inner._batch if outer._batch is None else outer._batch, inner._size
+        self.problem_count = inner.problem_count if outer.problem_count is None else outer.problem_count
+        self._size = inner._size
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -235,8 +286,8 @@ class Composition(Operator):
     def __repr__(self) -> str:
         return f"{self.outer!r} @ {self.inner!r}"
 
-    def _for(self, b: Tensor) -> Operator:
-        return Composition(self.outer._for(b), self.inner._for(b))
+    def cast_like(self, like: Tensor) -> Operator:
+        return Composition(self.outer.cast_like(like), self.inner.cast_like(like))
 
     def _with_margins(self) -> Operator:
         return Composition(self.outer, self.inner._with_margins())
@@ -244,8 +295,8 @@ class Composition(Operator):
     def _without_margins(self, image: Tensor) -> Tensor:
         return self.inner._without_margins(image)
 
-    def _select(self, index: Tensor) -> Operator:
-        return Composition(self.outer._select(index), self.inner._select(index))
+    def select_problems(self, index: Tensor) -> Operator:
+        return Composition(self.outer.select_problems(index), self.inner.select_problems(index))
 
 
 class Diagonal(Operator):
@@ -254,7 +305,7 @@ class Diagonal(Operator):
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
         self.shape = (weights.shape[-1],) * 2
-        self._batch = len(weights) if weights.ndim == 2 else None
+        self.problem_count = len(weights) if weights.ndim == 2 else None
 
     def forward(self, x: Tensor) -> Tensor:
         return x * self.weights
@@ -262,8 +313,8 @@ class Diagonal(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self(y)
 
-    def _select(self, index: Tensor) -> Operator:
-        return self if self._batch is None else Diagonal(self.weights[index])
+    def select_problems(self, index: Tensor) -> Operator:
+        return self if self.problem_count is None else Diagonal(self.weights[index])
 
 
 class Rows(Operator):
@@ -277,32 +328,3 @@ class Rows(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y.new_zeros(*y.shape[:-1], self.shape[1]).index_add_(-1, self.index, y * self.weights)
-
-
-class OnReals(Operator):
-    """A complex map restricted to real vectors: each measurement becomes two real ones."""
-
-    def __init__(self, inner: Operator) -> None:
-        self.inner = inner
-        self.shape = (2 * inner.shape[0], inner.shape[1])
-        self._batch = inner._batch
-
-    def forward(self, x: Tensor) -> Tensor:
-        return interleaved(self.inner(x + 0j))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(deinterleaved(y)).real
-
-    def _select(self, index: Tensor) -> Operator:
-        return OnReals(self.inner._select(index))
-
-    def _column_norms(self, like: Tensor) -> Tensor:
-        return self.inner._column_norms(like[..., :0] + 0j)
-
-
-def interleaved(y: Tensor) -> Tensor:
-    return torch.view_as_real(y.resolve_conj()).flatten(-2)
-
-
-def deinterleaved(y: Tensor) -> Tensor:
-    return torch.complex(y[..., 0::2], y[..., 1::2])

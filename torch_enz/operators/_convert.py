@@ -64,6 +64,15 @@ def convert(A: Any, shape: tuple[int, int] | None = None, b: Tensor | None = Non
     return Functions(forward, adjoint, (int(shape[0]), int(shape[1])))
 
 
+def for_images(A: Any, shape: tuple[int, ...]) -> tuple[Operator, tuple[int, ...]] | None:
+    """If measurements of this shape are images that A gives: A at their size, and the shape of their x."""
+    if not isinstance(A, Operator) or len(shape) <= 2:
+        return None
+    sized = A._sized(shape[-A._ndim :])
+    axes = len(sized._output_size)
+    return (sized, (*shape[:-axes], *sized._size)) if axes and shape[-axes:] == sized._output_size else None
+
+
 def compose(*operators: Any) -> Operator:
     """Multiply operators, without forming a matrix.
 
@@ -104,8 +113,8 @@ def product(left: Any, right: Any) -> Any:
     if rows.shape[-1] != A.shape[1]:
         shapes = (A.shape, tuple(values.shape)) if other is right else (tuple(values.shape), A.shape[::-1])
         raise ValueError(f"cannot multiply shapes {shapes[0]} and {shapes[1]}: the inner sizes differ")
-    if A._batch is not None:
-        raise ValueError(f"@ takes a single map, and A holds {A._batch}: call A(x)")
+    if A.problem_count is not None:
+        raise ValueError(f"@ takes a single map, and A holds {A.problem_count}: call A(x)")
     result = A(rows).t() if other is right else A(rows).conj().resolve_conj()
     return result if isinstance(other, Tensor) else result.numpy(force=True)
 

@@ -93,7 +93,7 @@ class Physics(Operator):
     def __init__(self, physics: Any, x_shape: torch.Size, y: Any, index: Tensor) -> None:
         self.physics, self.x_shape, self.y, self.index = physics, x_shape, y, index
         self.shape = (sum(math.prod(part.shape[1:]) for part in _parts(y)), math.prod(x_shape[1:]))
-        self._batch = len(index)
+        self.problem_count = len(index)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._apply(lambda whole: _joined(self.physics.A(whole.view(self.x_shape))), x)
@@ -111,7 +111,7 @@ class Physics(Operator):
             return torch.stack([self._apply(function, part) for part in rows])
         return function(rows.new_zeros(self.x_shape[0], rows.shape[-1]).index_copy(0, self.index, rows))[self.index]
 
-    def _select(self, index: Tensor) -> Operator:
+    def select_problems(self, index: Tensor) -> Operator:
         return Physics(self.physics, self.x_shape, self.y, self.index[index])
 
 

@@ -33,7 +33,7 @@ class Dense(Operator):
             raise ValueError(f"A must have shape (m, n) or (B, m, n), got {tuple(entries.shape)}")
         self.entries = entries
         self.shape = (entries.shape[-2], entries.shape[-1])
-        self._batch = len(entries) if entries.ndim == 3 else None
+        self.problem_count = len(entries) if entries.ndim == 3 else None
 
     def forward(self, x: Tensor) -> Tensor:
         return self._rows_times(x, self.entries.mT)
@@ -45,25 +45,25 @@ class Dense(Operator):
         if rows.dtype != matrix.dtype:
             dtype = _common_dtype(matrix, rows)
             rows, matrix = rows.to(dtype), matrix.to(dtype)
-        if self._batch is None:
+        if self.problem_count is None:
             return rows @ matrix
         if rows.ndim == 3:  # broadcasting would copy the matrices for each leading index
             return (rows.transpose(0, 1) @ matrix).transpose(0, 1)
         return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
 
-    def _for(self, b: Tensor) -> Operator:
-        return Dense(as_constant(self.entries).to(b.device, _common_dtype(self.entries, b.real)))
+    def cast_like(self, like: Tensor) -> Operator:
+        return Dense(as_constant(self.entries).to(like.device, _common_dtype(self.entries, like.real)))
 
-    def _select(self, index: Tensor) -> Operator:
-        return self if self._batch is None else Dense(self.entries[index])
+    def select_problems(self, index: Tensor) -> Operator:
+        return self if self.problem_count is None else Dense(self.entries[index])
 
-    def _weighted_rows(self, index: Tensor, weights: Tensor) -> Operator:
+    def select_rows(self, index: Tensor, weights: Tensor) -> Operator:
         return Dense(self.entries.index_select(-2, index) * weights[:, None])
 
-    def _matrix(self, like: Tensor) -> Tensor:
+    def form_matrix(self, like: Tensor) -> Tensor:
         return self.entries.to(like.dtype)
 
-    def _column_norms(self, like: Tensor) -> Tensor:
+    def compute_column_norms(self, like: Tensor) -> Tensor:
         return norm(self.entries, -2).squeeze(-2)
 
 
@@ -98,17 +98,18 @@ class Sparse(Operator):
         product = matrix.to(dtype) @ x.reshape(-1, x.shape[-1]).T.to(dtype)
         return product.T.reshape(*x.shape[:-1], matrix.shape[0])
 
-    def _for(self, b: Tensor) -> Operator:
-        dtype = _common_dtype(self.coo, b)
-        return self if (dtype, b.device) == (self.coo.dtype, self.coo.device) else Sparse(self.coo.to(b.device, dtype))
+    def cast_like(self, like: Tensor) -> Operator:
+        dtype = _common_dtype(self.coo, like)
+        unchanged = (dtype, like.device) == (self.coo.dtype, self.coo.device)
+        return self if unchanged else Sparse(self.coo.to(like.device, dtype))
 
-    def _weighted_rows(self, index: Tensor, weights: Tensor) -> Operator:
+    def select_rows(self, index: Tensor, weights: Tensor) -> Operator:
         return Sparse(self.coo.index_select(0, index) * weights[:, None])
 
-    def _matrix(self, like: Tensor) -> Tensor:
+    def form_matrix(self, like: Tensor) -> Tensor:
         return self.coo.to_dense().to(like.dtype)
 
-    def _column_norms(self, like: Tensor) -> Tensor:
+    def compute_column_norms(self, like: Tensor) -> Tensor:
         columns, magnitudes = self.coo.indices()[1], self.entries.abs()
         zeros = magnitudes.new_zeros(self.shape[1])
         top = floored(zeros.scatter_reduce(0, columns, magnitudes, "amax"))

@@ -27,8 +27,8 @@ class Subsampled(OnImages):
         self._indices = indices.to(torch.int64, copy=True)
         self.shape = (len(indices), n)
 
-    def _column_norms(self, like: Tensor) -> Tensor:
-        """Exact for the Fourier transform; the DCT's are close."""
+    def compute_column_norms(self, like: Tensor) -> Tensor:
+        # These are exact for the Fourier transform, and close for the DCT.
         m, n = self.shape
         return like.real.new_full((n,), math.sqrt(m / n))
 
@@ -126,5 +126,5 @@ class Mask(Subsampled):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._zero_fill(y).flatten(self._axes[0])
 
-    def _column_norms(self, like: Tensor) -> Tensor:
+    def compute_column_norms(self, like: Tensor) -> Tensor:
         return self.adjoint(like.real.new_ones(self.shape[0]))

@@ -60,7 +60,7 @@ def test_large_transforms_are_never_formed(kind, monkeypatch):
     n, m = 2**14, 2**11
     operator, x = kind(n, torch.randperm(n)[:m]), torch.zeros(n)
     x[torch.randperm(n)[:300]] = torch.randn(300)
-    monkeypatch.setattr(te.operators.Operator, "_matrix", None)
+    monkeypatch.setattr(te.operators.Operator, "form_matrix", None)
     b = operator(x)
     result = te.recover(operator, b + 0.01 * b.std() * torch.randn_like(b), real=True)
     assert result.x.dtype == torch.float32 and relative_error(result.x, x) < 0.01

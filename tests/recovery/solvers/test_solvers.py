@@ -153,6 +153,6 @@ def test_algorithm_1_synchronises_for_a_batch_about_as_often_as_for_one_problem(
 def test_algorithm_1_never_forms_a_large_operator(dtype, monkeypatch):
     operator, x = te.operators.SubsampledDCT(2048, torch.randperm(2048)[:300]), torch.zeros(2, 2048, dtype=dtype)
     x[0, ::60], x[1, 7::100] = 1, -30
-    monkeypatch.setattr(te.operators.Operator, "_matrix", None)
+    monkeypatch.setattr(te.operators.Operator, "form_matrix", None)
     result = te.ENZRecovery()(operator, operator(x))
     assert result.x.dtype == dtype and relative_error(result.x, x).max() < 0.02

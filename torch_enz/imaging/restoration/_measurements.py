@@ -11,9 +11,10 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._inverse._reading import in_common_dtype, read_right_side
 from ...measures._magnitudes import as_float
-from ...operators._base import Operator, deinterleaved, interleaved, pixel_axes
+from ...operators._base import Operator, pixel_axes
 from ...operators._convert import convert
 from ...operators._external import VectorFunction, is_physics, read_physics
+from ...operators._real_form import deinterleaved, interleaved
 from ...operators._transforms import Subsampled
 from .._arrays import floating_copy
 
@@ -85,9 +86,10 @@ def read_measurements(
 
     rows = as_rows(values)
     batch = tuple(rows.shape[1:-1])
-    if operator._batch not in (None, math.prod(batch)):
+    if operator.problem_count not in (None, math.prod(batch)):
         raise ValueError(
-            f"A holds {operator._batch} maps, so y must have a batch of that length, got shape {tuple(values.shape)}"
+            f"A holds {operator.problem_count} maps, so y must have a batch of that length, got shape"
+            f" {tuple(values.shape)}"
         )
     rows = rows.reshape(len(rows), -1, rows.shape[-1])
     kept = None if kept is None else as_rows(kept).reshape(rows.shape)

@@ -17,7 +17,6 @@ from ._data_step import DataStep
 from ._measurements import Measurements
 from ._smooth import coarse_to_fine
 
-_ADJOINT_TOLERANCE = 0.02  # a back-projection by interpolation is off by a little, and serves
 GUESS_SMOOTHING = 0.2  # α of the smooth prior
 _BLOCK = 4  # pixels over which contrast is measured: detail that every usual A passes
 _BY_NOISE = 1.2  # times σ: on a black ground, the negative values of y have a root mean square of σ
@@ -136,7 +135,7 @@ def _probe(measurements: Measurements) -> tuple[Tensor, Tensor, Tensor]:
     maps = (lambda x: measurements.forward(x) / gain, lambda rows: measurements.adjoint(rows / gain))
     # In the pairs (Aᵀy, y) and (x, Ax), the small scattered errors of an interpolated back-projection cancel.
     for x, rows in ((direction, noise), (probe, second / gain)):
-        dot_product_test(*maps, x[None], rows[None], _ADJOINT_TOLERANCE)
+        dot_product_test(*maps, x[None], rows[None])
     return gain, (first != 0) | (second != 0), direction
 
 

@@ -37,7 +37,7 @@ def block_search(
     covered.scatter_(1, merits.topk(min(_BLOCK, z.shape[1])).indices, True)
     for row in which.nonzero()[:, :1]:
         one, working = problem.select(row), covered[row][0].nonzero()[:, 0]
-        if found := _search(one, working, take(convex, row), bound[row], nonnegative):
+        if found := _search(one, working, take(convex, row, len(z)), bound[row], nonnegative):
             z[row], precisions[:, row] = Refit(nonnegative).on_support(one, found[0]).z, found[1]
     return z, precisions
 

@@ -42,7 +42,7 @@ def plan(search: Search, structure: Structure, engine: str, A: Operator, batch: 
         return either(GroupSearch(search, structure.labels, structure.joint).run, affordable(engine, *A.shape))
     if not affordable(engine, *A.shape):
         return either(search.run, dense=False)
-    if search.only_sparse and A._batch is None and batch > TRIALS:
+    if search.only_sparse and A.problem_count is None and batch > TRIALS:
         return either(SparseCoding(search).run, dense=True)
     if engine == "dense" or cheap(*A.shape, batch):
         return either(search.run, dense=True)

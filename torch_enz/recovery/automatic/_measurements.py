@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...measures._magnitudes import norm
-from ...operators._base import seeded_normal
+from ...operators._base import for_each_problem, seeded_normal
 from ..core._inputs import Inputs
 from ..core._iteration import attainable
 
@@ -25,7 +25,7 @@ def measurement_weights(inputs: Inputs, *, keep_norm: bool) -> tuple[Tensor | No
     With ``keep_norm``, the row that stays weighs as much as all its copies, so that ‖Ax − b‖ does not change.
     """
     A, b = inputs.A, inputs.b
-    probes = A._for_each_problem(seeded_normal((_PROBES, A.shape[1]), b))
+    probes = for_each_problem(A, seeded_normal((_PROBES, A.shape[1]), b))
     sketches = A(probes).movedim(0, -1).reshape(-1, A.shape[0], _PROBES)
     given = torch.ones_like(b.real) if inputs.weights is None else inputs.weights
     blank = (sketches == 0).all(-1).expand_as(given)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...measures._magnitudes import norm
-from ...operators._base import OnReals, Operator
+from ...operators._base import Operator
 from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
 from ..core._problem import Problem
@@ -30,7 +30,9 @@ class _WithErrors(Operator):
     """[A, I]."""
 
     def __init__(self, A: Operator) -> None:
-        self.A, self._batch, self.shape = A, A._batch, (A.shape[0], sum(A.shape))
+        self.A = A
+        self.problem_count = A.problem_count
+        self.shape = (A.shape[0], sum(A.shape))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.A(x[..., : self.A.shape[1]]) + x[..., self.A.shape[1] :]
@@ -38,8 +40,8 @@ class _WithErrors(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.cat([self.A.adjoint(y), y], -1)
 
-    def _select(self, index: Tensor) -> Operator:
-        return _WithErrors(self.A._select(index))
+    def select_problems(self, index: Tensor) -> Operator:
+        return _WithErrors(self.A.select_problems(index))
 
 
 def without_outliers(inputs: Inputs, structure: Structure, engine: str) -> tuple[Inputs, Tensor]:
@@ -51,7 +53,7 @@ def without_outliers(inputs: Inputs, structure: Structure, engine: str) -> tuple
         if not (suspects & ~wrong).any():
             break
         wrong = _standing_out(inputs, structure, given, suspects, engine, with_errors=False)
-    return inputs._replace(weights=given * ~wrong), inputs.as_given(wrong[:, :: _parts(inputs)], inputs.b_shape)
+    return inputs._replace(weights=given * ~wrong), inputs.as_given(wrong[:, :: inputs.row_parts], inputs.b_shape)
 
 
 def _standing_out(
@@ -85,9 +87,5 @@ def _standing_out(
     residuals = (fit - inputs.b).abs() * weights
     ordinary = residuals.masked_fill(weights == 0, torch.nan).nanquantile(_ORDINARY, 1, keepdim=True)
     far = residuals > (_GROSS * found.lam.sqrt().maximum(ordinary)).maximum(least)
-    return far.unflatten(1, (-1, _parts(inputs))).any(2).repeat_interleave(_parts(inputs), 1)
-
-
-def _parts(inputs: Inputs) -> int:
-    """Rows for each entry of the caller's b: a complex entry is wrong if either part is."""
-    return 2 if isinstance(inputs.A, OnReals) else 1
+    # A complex entry is wrong if either part is.
+    return far.unflatten(1, (-1, inputs.row_parts)).any(2).repeat_interleave(inputs.row_parts, 1)

@@ -20,10 +20,14 @@ class Structure(NamedTuple):
 def read_structure(inputs: Inputs, groups: Any, joint: Any, unpenalized: Any) -> Structure:
     if not isinstance(joint, bool | np.bool_):
         raise TypeError(f"joint must be True or False, got {joint!r}")
-    n, device, joint = inputs.A.shape[1], inputs.b.device, bool(joint) and len(inputs.b) > 1
+    n = inputs.A.shape[1] // inputs.column_parts
+    device = inputs.b.device
+    joint = bool(joint) and len(inputs.b) > 1
     free = column_mask(unpenalized, n)
     labels = group_labels(groups, n, inputs.x_shape)[~free]
     shared = joint or len(np.unique(labels)) < len(labels)
+    free = free.repeat(inputs.column_parts)
+    labels = labels.repeat(inputs.column_parts)
     return Structure(
         torch.from_numpy(labels).to(device) if shared else None,
         joint,

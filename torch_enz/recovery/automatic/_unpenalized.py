@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._numerics import widest
 from ...measures._magnitudes import energy, floored, norm
-from ...operators._base import Composition, Operator, Rows
+from ...operators._base import Composition, Operator, Rows, for_each_problem
 from ...operators._matrices import Dense
 from ..core._iteration import attainable
 from ..core._problem import Problem, with_unit_columns
@@ -29,7 +29,7 @@ class _Complement(Operator):
 
     def __init__(self, left: Operator, right: Operator) -> None:
         """Py is the last entries of y, less left·rightᴴ·y."""
-        self.left, self.right, self._batch = left, right, left._batch
+        self.left, self.right, self.problem_count = left, right, left.problem_count
         self.shape, self.rank = (left.shape[0], right.shape[0]), left.shape[1]
 
     @classmethod
@@ -46,8 +46,8 @@ class _Complement(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.nn.functional.pad(y, (self.rank, 0)) - self.right(self.left.adjoint(y))
 
-    def _select(self, index: Tensor) -> Operator:
-        return _Complement(self.left._select(index), self.right._select(index))
+    def select_problems(self, index: Tensor) -> Operator:
+        return _Complement(self.left.select_problems(index), self.right.select_problems(index))
 
 
 def solve_with_unpenalized(
@@ -79,7 +79,7 @@ def _factorised(problem: Problem, free: Tensor) -> tuple[Tensor, Dense]:
     """An orthonormal basis of N, and N⁺."""
     b, wide = problem.b, torch.promote_types(problem.b.dtype, widest(free.device))
     picks = b.new_zeros(len(free), problem.A.shape[1]).scatter_(1, free[:, None], 1)
-    columns = problem.A(problem.A._for_each_problem(picks)).movedim(0, -1)
+    columns = problem.A(for_each_problem(problem.A, picks)).movedim(0, -1)
     left, values, right = torch.linalg.svd(columns.to(wide), full_matrices=False)
     independent = values > attainable(0, b) * values[..., :1]
     inverse = (right.mH * values.reciprocal().where(independent, 0).unsqueeze(-2)) @ left.mH

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..._progress import note_progress
 from ...measures._magnitudes import norm
+from ...operators._adjoint_check import INEXACT
 from ...operators._base import Composition, Diagonal, Operator
-from ...operators._matrices import Dense
+from ...operators._matrices import Dense, Sparse
 from ._inputs import Inputs
 from ._problem import Problem, with_unit_columns
 from ._result import Solution, Status
@@ -35,19 +36,31 @@ def solve_in_chunks(
     found, solved = Solution.zeros(inputs.b, inputs.A.shape[1], Status.ZERO), 0
     for A, b, places, masked in _with_the_same_rows(inputs, together):
         (m, n), sizes, scaled = A.shape, norm(b), None
-        own_matrices = A._batch and (dense or isinstance(A, Dense))
+        own_matrices = A.problem_count and (dense or isinstance(A, Dense))
         footprint = max(m * n if own_matrices else m, n * (max(depth, min(m, n)) if dense else depth))
         unsolved = (sizes > (0 if noise_norm is None else noise_norm[places])).nonzero()[:, 0]
         for rows in chunks(unsolved, max(footprint // factor, 1), together):
-            if scaled is None or A._batch:
-                scaled, factors = with_unit_columns(A._select(rows), b, dense=dense)
+            if scaled is None or A.problem_count:
+                scaled, factors = with_unit_columns(A.select_problems(rows), b, dense=dense)
             size = sizes[rows]
             problem = Problem(scaled, b[rows] / size, size * factors, size, m, torch.zeros_like(size))
             part = solve(problem if masked is None else problem._replace(masked=masked[rows]), places[rows])
             found.put(places[rows], part.rescaled(problem.unit, size))
+            if not isinstance(A, Dense | Sparse):
+                _compare_products(found, places[rows], problem, part.z, A.select_problems(rows))
             found = found._replace(history=found.history + part.history)
             note_progress(solved=(solved := solved + len(rows)))
     return found
+
+
+def _compare_products(found: Solution, places: Tensor, problem: Problem, z: Tensor, A: Operator) -> None:
+    """Flag the answers at which the caller's A disagrees with the scaled map, or the matrix, that stood in for it."""
+    assert found.error is not None
+    fit = problem.A(z.to(problem.b.dtype))
+    gap = norm(A(found.z[places]) / problem.size - fit)
+    wrong = ~(gap <= norm(fit - problem.b).clamp_min(INEXACT)) & (found.status[places] == Status.CONVERGED)
+    found.status[places] = found.status[places].masked_fill(wrong, Status.INCONSISTENT)
+    found.error[places] = found.error[places].maximum(gap.clamp_max(1))
 
 
 def chunks(rows: Tensor, footprint: int, together: bool = False) -> tuple[Tensor, ...]:
@@ -72,5 +85,5 @@ def _with_the_same_rows(inputs: Inputs, together: bool) -> Iterator[tuple[Operat
         return
     for group, weights in enumerate(patterns):
         places, index = (groups == group).nonzero()[:, 0], weights.nonzero()[:, 0]
-        A = inputs.A._select(places)._weighted_rows(index, weights[index])
+        A = inputs.A.select_problems(places).select_rows(index, weights[index])
         yield A, (inputs.b[places] * weights)[:, index], places, None

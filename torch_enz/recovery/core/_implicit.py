@@ -24,7 +24,7 @@ from ..._inverse._conjugate_gradients import conjugate_gradients
 from ..._inverse._warning import RecoveryWarning
 from ..._numerics import in_func_transform, plain_arithmetic, widest
 from ...measures._magnitudes import floored, inner, norm
-from ...operators._base import Operator
+from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense
 from ...penalties._base import Penalty
 from ._inputs import Inputs, read_inputs
@@ -43,13 +43,19 @@ class Optimality:
     penalty: Penalty | None = None
     lam: Tensor | float = 0.0  # (B, 1)
     ridge: Tensor | None = None  # (B, n)
+    # Where the term is gain·λ·penalty(x / units): those units (B, n) and that gain, as functions of WA and Wb.
+    rescaling: Callable[[Operator, Tensor], tuple[Tensor, Tensor | float]] | None = None
 
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gradients of Ax − b, of AᴴW²(Ax − b) through that Aᴴ, and of λ."""
         wide = torch.promote_types(g.dtype, widest(g.device)) if isinstance(self.A, Dense) else g.dtype
         x, support = self.x.to(wide), self.x != 0
-        A, squares = self.A._for(x), 1 if self.weights is None else self.weights.square()
-        sizes = A._column_norms(x) if self.ridge is None else torch.hypot(A._column_norms(x), self.ridge.sqrt())
+        A, squares = self.A.cast_like(x), 1 if self.weights is None else self.weights.square()
+        sizes = (
+            A.compute_column_norms(x)
+            if self.ridge is None
+            else torch.hypot(A.compute_column_norms(x), self.ridge.sqrt())
+        )
         scaling = sizes.reciprocal().where(support, 0)
         with torch.enable_grad():
             x = x.clone().requires_grad_()
@@ -118,12 +124,26 @@ def with_gradient(
     if isinstance(A, Tensor) and A.requires_grad and A.layout != torch.strided:
         raise ValueError("differentiable=True gives no gradient for a sparse A: detach it, or make it dense")
     with plain_arithmetic(), torch.enable_grad():
-        live = read_inputs(A, b, real=real)
-        residual = live.A(condition.x) - live.b
-        back = live.A.adjoint(residual.detach() * (1 if condition.weights is None else condition.weights.square()))
-        lam = (
-            None
-            if lam is None
-            else to_tensor("lam", lam).to(residual.device, residual.real.dtype).reshape(-1, 1).expand(len(residual), 1)
-        )
-    return replace(result, x=inputs.as_given(_Solution.apply(condition, residual, back, lam), inputs.x_shape))
+        live = read_inputs(A, b, real=real, split=inputs.column_parts == 2, test_adjoint=False)
+        operator = live.A
+        units: Tensor | float = 1.0
+        if lam is not None:
+            lam = to_tensor("lam", lam).to(live.b.device, live.b.real.dtype).reshape(-1, 1).expand(len(live.b), 1)
+        if condition.rescaling is not None:  # differentiate x / units, whose penalty is the plain one
+            units, gain = condition.rescaling(*_weighted(live))
+            operator = Composition(operator, Diagonal(units))
+            lam = lam * gain
+            fixed = Composition(condition.A, Diagonal(units.detach()))
+            condition = replace(condition, A=fixed, x=condition.x / units.detach(), lam=lam.detach())
+        residual = operator(condition.x) - live.b
+        back = operator.adjoint(residual.detach() * (1 if condition.weights is None else condition.weights.square()))
+    x = inputs.as_x(_Solution.apply(condition, residual, back, lam) * units)
+    return replace(result, x=result.x + (x - x.detach()))
+
+
+def _weighted(inputs: Inputs) -> tuple[Operator, Tensor]:
+    if inputs.weights is None:
+        return inputs.A, inputs.b
+    if isinstance(inputs.A, Dense):
+        return Dense(inputs.A.entries * inputs.weights[..., None]), inputs.b * inputs.weights
+    return Composition(Diagonal(inputs.weights), inputs.A), inputs.b * inputs.weights

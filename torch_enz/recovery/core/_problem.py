@@ -8,10 +8,7 @@ from torch import Tensor
 from ...measures._magnitudes import energy, floored, peak
 from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense
-from ...penalties._base import Penalty
-from ...penalties._separable import SeparablePenalty
 
-_HEAVY_SMOOTHING = 1e-4  # in ‖b‖: above it, n smoothed zeros can outweigh the true entries
 _NEGLIGIBLE = 1e-2  # in the rounding error of a unit column
 
 
@@ -30,14 +27,14 @@ class Problem(NamedTuple):
     def select(self, index: Tensor) -> "Problem":
         parts = {name: getattr(self, name)[index] for name in ("b", "unit", "size", "leftover")}
         masked = None if self.masked is None else self.masked[index]
-        return self._replace(A=self.A._select(index), masked=masked, **parts)
+        return self._replace(A=self.A.select_problems(index), masked=masked, **parts)
 
     def measurements(self) -> Tensor:
         """The rows that count in each problem, (B, 1)."""
         return torch.full_like(self.size, self.rows) - (0 if self.masked is None else self.masked)
 
     def matrix(self) -> Tensor:
-        return self.A._matrix(self.b)
+        return self.A.form_matrix(self.b)
 
     def columns(self, index: Tensor) -> Tensor:
         """For each problem its own choice of columns: (B, k) -> (B, m, k)."""
@@ -76,26 +73,12 @@ class Problem(NamedTuple):
         """Where a continuation from z starts: no higher threshold lets a new entry in."""
         return peak(self.correlation(z).abs(), (-1,))
 
-    def objective(self, penalty: Penalty, lam: Tensor, z: Tensor) -> Tensor:
-        return energy(self.A(z) - self.b) / 2 + lam * penalty._value_and_slope(z * self.unit)[0]
-
-    def slope(self, penalty: Penalty, lam: Tensor, magnitudes: Tensor, smoothing: Tensor | None = None) -> Tensor:
-        """The derivative of λ · penalty(x) in each |z|.
-
-        While ``smoothing`` is heavy, a scale-free penalty falls fastest by inflating x. Until then its slopes
-        are lifted to be ≥ 0, which makes them those of its unnormalized form.
-        """
-        slopes = penalty._value_and_slope(magnitudes * self.unit)[1]
-        if smoothing is not None and not isinstance(penalty, SeparablePenalty):
-            slopes -= slopes.amin(-1, keepdim=True).clamp_max(0) * (smoothing > _HEAVY_SMOOTHING)
-        return slopes.mul_(lam * self.unit)
-
 
 def with_unit_columns(A: Operator, like: Tensor, *, dense: bool, negligible: float = 0.0) -> tuple[Operator, Tensor]:
     """The rescaled operator, and the factor that each column got. That is 0 for a norm up to ``negligible``."""
     if dense or isinstance(A, Dense):
-        A = Dense(A._matrix(like))
-    norms = A._column_norms(like)
+        A = Dense(A.form_matrix(like))
+    norms = A.compute_column_norms(like)
     factors = torch.where(norms > max(negligible, torch.finfo(norms.dtype).tiny), norms.reciprocal(), 0)
     if isinstance(A, Dense):
         entries = A.entries * factors.unsqueeze(-2)

@@ -6,17 +6,26 @@ Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear
 gradient restart of O'Donoghue and Candès, "Adaptive restart for accelerated gradient schemes", 2015.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ...measures._magnitudes import energy, floored, inner
+from ...operators._base import Operator
 from ._iteration import attainable
-from ._problem import Problem
 
 _RELAX = 0.95  # L falls by this after a safe step, since the curvature on a sparse support is far below ‖A‖²
 _MARGIN, _GROWTH = 1.2, 1.5  # after an unsafe one it passes the curvature met, and grows, so that few steps are lost
+
+
+class LeastSquares(Protocol):
+    @property
+    def A(self) -> Operator: ...
+
+    @property
+    def b(self) -> Tensor: ...
 
 
 class Descent(NamedTuple):
@@ -29,8 +38,9 @@ class Descent(NamedTuple):
     slack: Tensor  # the norm of the proximal gradient, which is 0 at a minimum
 
 
-def start_descent(problem: Problem, z: Tensor) -> Descent:
-    fit, one = problem.A(z), torch.ones_like(problem.size)
+def start_descent(problem: LeastSquares, z: Tensor) -> Descent:
+    fit = problem.A(z)
+    one = torch.ones_like(z.real[:, :1])
     return Descent(z, fit, torch.zeros_like(z), torch.zeros_like(fit), 0 * one, one, one)
 
 
@@ -41,19 +51,28 @@ def shrink(v: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
 
 
 def descend(
-    problem: Problem, now: Descent, threshold: Tensor, *, momentum: bool, nonnegative: bool, ridge: Tensor | None = None
+    problem: LeastSquares,
+    now: Descent,
+    threshold: Tensor,
+    *,
+    momentum: bool,
+    nonnegative: bool,
+    ridge: Tensor | None = None,
+    misfit: Callable[[Tensor], Tensor] | None = None,
 ) -> Descent:
     """A step that meets more curvature than it assumed is undone, so no norm of A need be known.
 
     Without momentum the objective therefore never rises. With it, this is FISTA with restarts. ``ridge`` adds the
-    term ½·Σ ridgeᵢ·|zᵢ|² to the objective.
+    term ½·Σ ridgeᵢ·|zᵢ|² to the objective. ``misfit`` replaces ½‖r‖², for r = b − Az, by another function of r with no
+    greater curvature, and gives its gradient.
     """
     base, base_fit = now.z, now.fit
     if momentum:
         inertia = now.age / (now.age + 3)
         base, base_fit = base.addcmul(now.stride, inertia), base_fit.addcmul(now.fit_stride, inertia)
     step = now.curvature.reciprocal()
-    z = shrink(base + problem.A.adjoint((problem.b - base_fit) * step), threshold * step, nonnegative)
+    residual = problem.b - base_fit if misfit is None else misfit(problem.b - base_fit)
+    z = shrink(base + problem.A.adjoint(residual * step), threshold * step, nonnegative)
     if ridge is not None:
         z /= 1 + ridge * step
     fit = problem.A(z)

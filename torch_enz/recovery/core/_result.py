@@ -16,6 +16,8 @@ class Status(IntEnum):
     INFEASIBLE = 4
     STOPPED = 5
     NOT_FINITE = 6
+    INCONSISTENT = 7
+    WORSE_THAN_ZERO = 8
 
 
 REASONS = {
@@ -28,11 +30,29 @@ REASONS = {
         "outliers=True where they hold; for an image, use restore"
     ),
     Status.INFEASIBLE: (
-        "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm or leave it out"
+        "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm, or leave it out"
     ),
     Status.STOPPED: "stopped by the callback",
     Status.NOT_FINITE: "the iteration gave NaN or inf, and x is the best finite iterate: check what A returns",
+    Status.INCONSISTENT: (
+        "A itself gives another Ax than the solver worked with, so the fit is not to be trusted: check that A is "
+        "linear and gives the same result on each call, and that its adjoint is exact"
+    ),
+    Status.WORSE_THAN_ZERO: (
+        "x fits b worse than x = 0 does, so it is not to be trusted: try another x0, penalty or lam"
+    ),
 }
+
+
+class Step(NamedTuple):
+    """One check of one problem."""
+
+    problem: int
+    iteration: int
+    objective: float
+    residual_norm: float
+    enz: float
+    change: float
 
 
 class OuterStep(NamedTuple):
@@ -61,9 +81,10 @@ class RecoveryResult:
         lam: The λ of ½‖Ax − b‖² + λ·penalty that was given or chosen, () or (B,). From :func:`recover`, it is the
             square of ``noise_std``.
         residual_norm: ‖Ax − b‖₂ without masked entries and outliers, () or (B,).
-        history: For :class:`ENZRecovery`, a record of each outer step of each problem, with the fields ``problem``,
-            ``iteration``, ``objective``, ``residual_norm``, ``enz``, ``change``, ``scale``, ``eps`` and
-            ``inner_iterations``.
+        history: From a :class:`Solver`, a named tuple for each check of each problem, problem by problem. Its fields
+            are ``problem``, the place in the batch; ``iteration``; ``objective``; ``residual_norm``; the ``enz`` of x;
+            and ``change``, the relative change of x in the last step. :class:`ENZRecovery` checks after each outer
+            step, and adds ``scale`` and ``eps``, its C and ε in its own units, and ``inner_iterations``.
         kind: From :func:`recover`, ``"sparse"`` or ``"shrunk"``: a string, or a list of B.
         alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,). With
             ``groups`` or ``joint`` a shrunk x has 2, since the entries of a group are Gaussian.
@@ -84,7 +105,7 @@ class RecoveryResult:
     iterations: Tensor
     lam: Tensor
     residual_norm: Tensor
-    history: tuple[OuterStep, ...] = ()
+    history: tuple[Step | OuterStep, ...] = ()
     kind: str | list[str] | None = None
     alpha: Tensor | None = None
     outliers: Tensor | None = None
@@ -99,7 +120,7 @@ class Solution(NamedTuple):
     status: Tensor
     iterations: Tensor
     lam: Tensor
-    history: tuple[OuterStep, ...] = ()
+    history: tuple[Tensor, ...] = ()  # tables in the caller's units, with a row for each record
     alpha: Tensor | None = None
     ridge: Tensor | None = None  # (B, n), in the caller's units: the weights of the ridge that gives a shrunk x
     noise_std: Tensor | None = None

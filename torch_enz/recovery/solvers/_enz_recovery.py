@@ -8,30 +8,32 @@ He, Wang, Wang and Shi, "The effective number of nonzeros: theory and regulariza
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._checks import check_count, check_number
 from ..._inverse._conjugate_gradients import conjugate_gradients
-from ..._numerics import widest, without_autograd_records
-from ..._progress import note_progress
-from ...measures._counts import enz
+from ..._numerics import without_autograd_records
 from ...measures._magnitudes import energy, floored
+from ...operators._base import Operator
 from ...operators._matrices import Dense
+from ...penalties._base import Penalty
 from ...penalties._normalized import RenyiPenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..core._iteration import attainable
 from ..core._problem import Problem
-from ..core._result import OuterStep, Solution, Status
-from ._base import Solver
+from ..core._result import OuterStep, Solution
+from ._base import Callback, Solver, with_shared_options
 from ._preconditioner import preconditioner
+from ._run import Run
+from ._scaled_problem import ScaledProblem
 from ._shared_lbfgs import minimise
 from ._smoothed_objective import LEAST_LAM, SmoothedObjective
 
 _LAM = 5e-3  # times ‖b‖² / √m
+_INNER_TOL = 1e-3
 _FAINT_SMOOTHING = 0.1  # n·√ε over C: below it the smoothed zeros weigh too little to mislead the normalized entropy
 _MOMENTUM = 0.5  # of the last outer step, tried as a start: entries near the threshold drift for many steps
 _SMALL = 2**16  # entries, up to which an operator is formed as a matrix: its factor then costs less than a few calls
@@ -39,6 +41,20 @@ _SMALL = 2**16  # entries, up to which an operator is formed as a matrix: its fa
 _STEPS_FACTORED, _STEPS_MATRIX_FREE = 8, 80
 
 
+class _State(NamedTuple):
+    """All but the first two are (B, 1). From ``value`` on they describe the last outer step."""
+
+    x: Tensor
+    last: Tensor
+    next_eps: Tensor
+    value: Tensor
+    remaining: Tensor
+    scale: Tensor
+    eps: Tensor
+    inner_iterations: Tensor
+
+
+@with_shared_options
 class ENZRecovery(Solver):
     """The paper's Algorithm 1: L-BFGS on ½‖Ax − b‖² + λ·Σ h(√(xᵢ² + ε) / C), with h(z) = z − z ln z.
 
@@ -64,7 +80,6 @@ class ENZRecovery(Solver):
         x0: Where to start. It may also be given to the call.
         callback: A function of each outer step's record, as in :class:`RecoveryResult`'s ``history``, and the current
             x. Returning ``True`` stops that problem.
-        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -76,26 +91,46 @@ class ENZRecovery(Solver):
         (True, True)
     """
 
+    check_every = 1
+    _record = OuterStep
     _chunk_factor = 4  # the optimizer's host synchronisations are per chunk, and cost more than a missed cache
 
     def __init__(
         self,
         lam: Any = None,
         *,
+        penalty: Penalty | None = None,
         gamma: float = 0.3,
         eps: float = 1e-2,
         alpha: float = 1.0,
         normalized: bool = False,
         normalize_columns: bool = True,
         tol: float = 1e-3,
-        inner_tol: float = 1e-3,
+        inner_tol: float | None = None,
         max_iter: int = 100,
         inner_max_iter: int | None = None,
         x0: Any = None,
-        callback: Callable[[OuterStep, Tensor], bool | None] | None = None,
+        nonnegative: bool = False,
+        real: bool = False,
+        differentiable: bool = False,
+        callback: Callback | None = None,
+        history: bool = True,
         progress: bool | None = None,
     ) -> None:
-        super().__init__(lam, max_iter, tol, False, progress, x0)
+        super().__init__(
+            lam,
+            penalty=penalty,
+            max_iter=max_iter,
+            tol=tol,
+            nonnegative=nonnegative,
+            real=real,
+            differentiable=differentiable,
+            callback=callback,
+            history=history,
+            check_every=1,
+            progress=progress,
+        )
+        self._x0 = x0
         self.gamma = check_number("gamma", gamma)
         if not 0 < self.gamma < 1:
             raise ValueError(f"gamma must be in (0, 1), got {self.gamma:g}")
@@ -105,54 +140,61 @@ class ENZRecovery(Solver):
             raise ValueError(f"alpha above 1 needs normalized=True, got alpha={self.alpha:g}")
         self.normalized = normalized
         self.normalize_columns = normalize_columns
-        self.inner_tol = check_number("inner_tol", inner_tol)
+        self.inner_tol = None if inner_tol is None else check_number("inner_tol", inner_tol)
         self.inner_max_iter = None if inner_max_iter is None else check_count("inner_max_iter", inner_max_iter)
-        self.callback = callback
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return torch.full_like(problem.size, _LAM / math.sqrt(problem.rows))
+    def start(self, problem: ScaledProblem, x: Tensor) -> _State:
+        x = self._start(problem._data, x)
+        eps = torch.full_like(problem.size, self.eps)
+        return _State(x, x, eps, *[torch.zeros_like(eps)] * 5)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
-        tol, rounding = attainable(self.tol, z), attainable(0, z)
-        if isinstance(problem.A, Dense) or math.prod(problem.A.shape) <= _SMALL:
-            problem = problem.to(widest(z.device)).compressed()
-        found = Solution(z, torch.full_like(rows, Status.BUDGET)[:, None], torch.zeros_like(rows)[:, None], lam.clone())
-        z, lam = self._start(problem, z.to(problem.b.dtype)), lam.to(problem.size.dtype)
-        names, history, last = rows.tolist(), list[OuterStep](), z
-        places, epsilons = list(range(len(z))), [self.eps] * len(z)
-        for iteration in range(1, self.max_iter + 1):
-            note_progress(steps=1)
-            with without_autograd_records(problem.factored):
-                objective, scales = self._objective(problem, lam, z, lam.new_tensor(epsilons)[:, None], tol)
-                new, figures, inner = self._outer_step(objective, z, last, scales)
-            last, z, statuses = z, new, []
-            for i, (x, (*row, remaining)) in enumerate(zip((z * problem.unit).to(found.z.dtype), figures.tolist())):
-                step = OuterStep._make([names[places[i]], iteration, *row, epsilons[i], inner])
-                statuses.append(self._recorded(step, x, remaining, tol, history))
-                epsilons[i] = max(step.eps * self.gamma, (rounding * step.scale / 2) ** 2)
-            counts = rows.new_tensor([[status, iteration] for status in statuses])
-            found.put(rows.new_tensor(places), Solution(z, counts[:, :1], counts[:, 1:], lam))
-            going = [i for i, status in enumerate(statuses) if status == Status.BUDGET]
-            if not going:
-                break
-            if len(going) < len(places):
-                index = rows.new_tensor(going)
-                places, epsilons = [places[i] for i in going], [epsilons[i] for i in going]
-                problem, lam, z, last = problem.select(index), lam[index], z[index], last[index]
-        return found._replace(history=tuple(sorted(history, key=lambda step: step.problem)))
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
+        x, last, eps = state[:3]
+        factored = problem._data.factored
+        with without_autograd_records(factored and self.penalty is None):
+            objective, scale = self._objective(problem, x, eps)
+            starts = torch.stack([x.lerp(last, -_MOMENTUM), x])
+            ahead, here = objective(starts)[0]
+            start = torch.where(ahead < here, starts[0], x)
+            P = preconditioner(problem._data, objective.curvatures(start))
+            steps = self.inner_max_iter or (_STEPS_FACTORED if factored else _STEPS_MATRIX_FREE)
+            inner_tol = min(self.tol, _INNER_TOL) if self.inner_tol is None else self.inner_tol
+            new, value, newton, inner = minimise(
+                objective, start, P, steps, inner_tol * problem._lam.sqrt(), search=not factored
+            )
+        # The change alone would not do: x also barely moves under heavy smoothing, or if L-BFGS finds no better point.
+        change, newton = (energy(move * objective.factor).sqrt() for move in (new - x, newton))
+        blind = scale == 0  # b is orthogonal to every column
+        return _State(
+            x=new.clone(),
+            last=x,
+            next_eps=(eps * self.gamma).maximum((attainable(0, problem.b) * scale / 2).square()),
+            value=value.masked_fill(blind, 0.5) + problem._data.leftover / 2,
+            remaining=change.maximum(objective.offset).maximum(newton).masked_fill(blind, 0),
+            scale=scale,
+            eps=eps,
+            inner_iterations=torch.full_like(eps, inner),
+        )
 
-    def _recorded(self, step: OuterStep, x: Tensor, remaining: float, tol: float, history: list[OuterStep]) -> Status:
-        """Record a step, and say whether its problem stops. ``remaining`` is the length of a Newton step, over ‖x‖."""
-        if step.scale == 0:  # b is orthogonal to every column
-            return Status.CONVERGED
-        if not math.isfinite(remaining):
-            return Status.NOT_FINITE
-        history.append(step)
-        if self.callback is not None and self.callback(step, x) is True:
-            return Status.STOPPED
-        # The change alone would not do: x also barely moves under heavy smoothing, or if the line search fails.
-        settled = max(step.change, math.sqrt(step.eps) / step.scale, remaining) <= tol
-        return Status.CONVERGED if settled else Status.BUDGET
+    def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
+        return state.remaining
+
+    def objective(self, problem: ScaledProblem, state: _State) -> Tensor:
+        return state.value
+
+    def _solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
+        if self.lam is None:
+            problem = problem._with(lam=torch.full_like(problem.size, _LAM / math.sqrt(problem._data.rows)))
+        return Run(self).solve(problem, x)
+
+    def _factorises(self, A: Operator) -> bool:
+        return isinstance(A, Dense) or math.prod(A.shape) <= _SMALL
+
+    def _counts_parts(self) -> bool:
+        return True
+
+    def _keeps_best(self) -> bool:
+        return False  # the objective changes with C and ε
 
     def _start(self, problem: Problem, z: Tensor) -> Tensor:
         """z, or the least-norm solution where z is zero and so C would be."""
@@ -166,30 +208,12 @@ class ENZRecovery(Solver):
             )[0]
         return torch.where((z != 0).any(1, keepdim=True), z, least.nan_to_num())
 
-    def _objective(
-        self, problem: Problem, lam: Tensor, z: Tensor, eps: Tensor, tol: float
-    ) -> tuple[SmoothedObjective, Tensor]:
+    def _objective(self, problem: ScaledProblem, z: Tensor, eps: Tensor) -> tuple[SmoothedObjective, Tensor]:
         """The objective of the next outer step, and its C."""
         weights = 1 if self.normalize_columns else problem.unit / floored(problem.unit.mean(1, keepdim=True))
         scale = energy(z * weights).sqrt()
         offset, surrogate = eps.sqrt() / scale, UnnormalizedEntropyPenalty(1.0, alpha=min(self.alpha, 1))
         # Under heavy smoothing the normalized entropy falls by inflating x, so the surrogate leads the way for it.
-        sharp = offset <= max(tol, _FAINT_SMOOTHING / z.shape[1])
+        sharp = offset <= max(self.tol, _FAINT_SMOOTHING / z.shape[1])
         entropy = RenyiPenalty(self.alpha, log=True) if self.normalized else None
-        return SmoothedObjective(problem, lam, weights / scale, offset, surrogate, entropy, sharp), scale
-
-    def _outer_step(
-        self, objective: SmoothedObjective, z: Tensor, last: Tensor, scale: Tensor
-    ) -> tuple[Tensor, Tensor, int]:
-        """The next z, the figures (B, 6) that the history and the stopping test need, and the inner iterations."""
-        problem, lam, factor = objective.problem, objective.lam, objective.factor
-        starts = torch.stack([z.lerp(last, -_MOMENTUM), z])
-        ahead, here = objective(starts)[0]
-        start = torch.where(ahead < here, starts[0], z)
-        P = preconditioner(problem, objective.curvatures(start))
-        steps = self.inner_max_iter or (_STEPS_FACTORED if problem.factored else _STEPS_MATRIX_FREE)
-        new, value, newton, inner = minimise(objective, start, P, steps, self.inner_tol * lam.sqrt())
-        change, remaining = (energy(step * factor).sqrt() for step in (new - z, newton))
-        value, residual = (value + problem.leftover / 2) * problem.size**2, problem.squared_residual(new).sqrt()
-        count = enz(new * problem.unit, dim=1)[:, None]
-        return new, torch.cat([value, residual * problem.size, count, change, scale, remaining], 1), inner
+        return SmoothedObjective(problem._data, problem._lam, weights / scale, offset, surrogate, entropy, sharp), scale

@@ -12,19 +12,19 @@ from torch import Tensor
 
 from ..._checks import check_count
 from ...measures._magnitudes import energy, floored
-from ..core._iteration import Checkpoint, attainable, iterate, settled
-from ..core._problem import Problem
 from ..core._result import Solution
-from ._base import Solver
+from ._base import Callback, Solver, with_shared_options
+from ._scaled_problem import ScaledProblem
 
 
 class _State(NamedTuple):
-    z: Tensor
+    x: Tensor
     residual: Tensor
     caution: Tensor  # the fraction of the normalized step to try
     change: Tensor
 
 
+@with_shared_options
 class IHT(Solver):
     """Minimises ‖Ax − b‖ over x with at most ``k`` nonzeros, by gradient steps that keep the k largest.
 
@@ -33,10 +33,7 @@ class IHT(Solver):
 
     Args:
         k: The most nonzeros that x may have.
-        max_iter: The most steps to take.
         tol: The change of x in one step at which to stop, for unit columns and ‖b‖ = 1.
-        nonnegative: Whether to keep x real and ≥ 0.
-        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -55,39 +52,54 @@ class IHT(Solver):
         max_iter: int = 3000,
         tol: float = 1e-7,
         nonnegative: bool = False,
+        real: bool = False,
+        differentiable: bool = False,
+        callback: Callback | None = None,
+        history: bool = True,
+        check_every: int = 20,
         progress: bool | None = None,
     ) -> None:
+        super().__init__(
+            max_iter=max_iter,
+            tol=tol,
+            nonnegative=nonnegative,
+            real=real,
+            differentiable=differentiable,
+            callback=callback,
+            history=history,
+            check_every=check_every,
+            progress=progress,
+        )
         self.k = check_count("k", k)
-        super().__init__(None, max_iter, tol, nonnegative, progress)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return torch.zeros_like(problem.size)
+    def start(self, problem: ScaledProblem, x: Tensor) -> _State:
+        x = self._project(x)
+        one = torch.ones_like(problem.size)
+        return _State(x, problem.b - problem.A(x), one, one)
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
+        gradient = problem.A.adjoint(state.residual)
+        along = gradient * (state.x != 0)
+        along = torch.where(energy(along) > 0, along, self._project(gradient))
+        step = state.caution * energy(along) / floored(energy(problem.A(along)))
+        x = self._project(state.x + step * gradient)
+        residual = problem.b - problem.A(x)
+        better = energy(residual) < energy(state.residual)
+        return _State(
+            torch.where(better, x, state.x),
+            torch.where(better, residual, state.residual),
+            torch.where(better, 1, state.caution / 2),
+            energy(x - state.x).sqrt(),
+        )
+
+    def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
+        return state.change  # of the step that was tried, even if it was not taken
+
+    def _solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
         check_count("k", self.k, most=problem.A.shape[1])
-        z, one = self._project(z), torch.ones_like(lam)
-        return iterate(self, problem, _State(z, problem.b - problem.A(z), one, one), self.max_iter)
+        return super()._solve(problem, x)
 
     def _project(self, v: Tensor) -> Tensor:
         v = v.clamp_min(0) if self.nonnegative else v
         largest = v.abs().topk(self.k, sorted=False).indices
         return torch.zeros_like(v).scatter_(1, largest, v.gather(1, largest))
-
-    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
-        gradient = problem.A.adjoint(state.residual)
-        along = gradient * (state.z != 0)
-        along = torch.where(energy(along) > 0, along, self._project(gradient))
-        step = state.caution * energy(along) / floored(energy(problem.A(along)))
-        z = self._project(state.z + step * gradient)
-        residual = problem.b - problem.A(z)
-        better = energy(residual) < energy(state.residual)
-        return _State(
-            torch.where(better, z, state.z),
-            torch.where(better, residual, state.residual),
-            torch.where(better, 1, state.caution / 2),
-            energy(z - state.z).sqrt(),
-        )
-
-    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
-        done = state.change <= attainable(self.tol, problem.b)
-        return state, settled(state.z, torch.zeros_like(state.change), energy(state.residual), done)

@@ -13,16 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
 from ...measures._magnitudes import energy, floored, peak
 from ...operators._matrices import Dense
 from ...penalties._base import Penalty, check_penalty
-from ..core._iteration import Checkpoint, attainable, iterate, settled
-from ..core._problem import Problem
-from ..core._proximal import shrink
-from ..core._result import Solution
+from ..core._iteration import attainable
 from ..core._ridge import weighted_gram, whitened
-from ._base import Solver
+from ._base import Callback, Solver, with_shared_options
+from ._continuation import first_level, thresholds
+from ._scaled_problem import ScaledProblem
 
 _DECAY = 0.9  # of the smoothing, a step
 _LAST_SMOOTHING = 0.1  # in tol: so that the smoothing does not show in the answer
@@ -30,12 +28,12 @@ _LEAST_WEIGHT = 1e-6  # of the largest weight, and within the square of this: ke
 
 
 class _State(NamedTuple):
-    z: Tensor
-    lam: Tensor
+    x: Tensor
     smoothing: Tensor
     change: Tensor
 
 
+@with_shared_options
 class ReweightedLeastSquares(Solver):
     """Minimises ½‖Ax − b‖² + λ·penalty(x) by ridge regressions, one Cholesky factorisation a step.
 
@@ -46,12 +44,7 @@ class ReweightedLeastSquares(Solver):
         penalty: A :class:`Penalty`, which is applied to each problem's x. Its ``dim``, ``reduction`` and ``eps`` are
             not used.
         lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem.
-        max_iter: The most steps to take.
         tol: The change of x in one step at which to stop, for unit columns and ‖b‖ = 1.
-        nonnegative: Whether to keep x real and ≥ 0.
-        differentiable: Whether gradients pass from x to b, A and a tensor ``lam``, by the optimality condition. The
-            support of x and the penalty's own settings are held fixed; a C that is a norm of x follows x.
-        progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -62,7 +55,7 @@ class ReweightedLeastSquares(Solver):
         tensor([2., 0.])
     """
 
-    _dense = True
+    needs_matrix = True
 
     def __init__(
         self,
@@ -72,57 +65,67 @@ class ReweightedLeastSquares(Solver):
         max_iter: int = 3000,
         tol: float = 1e-6,
         nonnegative: bool = False,
+        real: bool = False,
         differentiable: bool = False,
+        callback: Callback | None = None,
+        history: bool = True,
+        check_every: int = 20,
         progress: bool | None = None,
     ) -> None:
-        self.penalty = check_penalty(penalty)
-        super().__init__(lam, max_iter, tol, nonnegative, progress)
-        if differentiable:
-            self.differentiable = True
+        super().__init__(
+            lam,
+            penalty=check_penalty(penalty),
+            max_iter=max_iter,
+            tol=tol,
+            nonnegative=nonnegative,
+            real=real,
+            differentiable=differentiable,
+            callback=callback,
+            history=history,
+            check_every=check_every,
+            progress=progress,
+        )
 
-    def _solve(self, problem: Problem, lam: Tensor, z: Tensor, rows: Tensor) -> Solution:
-        problem = problem.to(widest(z.device)).compressed()
-        z = z.to(problem.b.dtype)
-        smoothing = problem.largest_correlation(z)
-        state = _State(z, lam.to(smoothing.dtype), smoothing, smoothing)
-        return iterate(self, problem, state, self.max_iter)
+    def start(self, problem: ScaledProblem, x: Tensor) -> _State:
+        smoothing = first_level(problem, x)
+        return _State(x, smoothing, smoothing)
 
-    def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
         smoothing = state.smoothing.clamp_min(attainable(_LAST_SMOOTHING * self.tol, problem.b))
-        magnitudes = torch.hypot(self._feasible(state.z).abs(), smoothing)
-        weights = problem.slope(self.penalty, state.lam, magnitudes, state.smoothing) / magnitudes
+        magnitudes = torch.hypot(self._feasible(state.x).abs(), smoothing)
+        weights = thresholds(problem, self._feasible(state.x), smoothing) / magnitudes
         # A weight that is zero or negative cannot stand in a ridge. A positive one takes its place, centred
-        # so as to have the same gradient at z, which leaves the fixed points as they were.
+        # so as to have the same gradient at x, which leaves the fixed points as they were.
         least = (_LEAST_WEIGHT * peak(weights, (-1,))).clamp(_LEAST_WEIGHT**2, _LEAST_WEIGHT)
         ridge = torch.maximum(weights.abs(), least)
-        centre = state.z * (1 - weights / ridge)
+        centre = state.x * (1 - weights / ridge)
         if self.nonnegative:  # a wall for the entries below zero, which stiffens as the smoothing falls
-            ridge = torch.where(state.z < 0, torch.maximum(ridge, smoothing.reciprocal()), ridge)
+            ridge = torch.where(state.x < 0, torch.maximum(ridge, smoothing.reciprocal()), ridge)
             centre = centre.clamp_min(0)
-        covariance = weighted_gram(problem.matrix(), ridge.reciprocal())
+        covariance = weighted_gram(problem.A.form_matrix(problem.b), ridge.reciprocal())
         covariance.diagonal(dim1=1, dim2=2).add_(1)
         white = Dense(whitened(covariance))
-        z = centre + problem.A.adjoint(white.adjoint(white(problem.b - problem.A(centre)))) / ridge
-        z = torch.where(state.smoothing <= attainable(self.tol, z), self._thresholded(problem, state.lam, z), z)
-        return _State(z, state.lam, state.smoothing * _DECAY, energy(z - state.z).sqrt())
+        x = centre + problem.A.adjoint(white.adjoint(white(problem.b - problem.A(centre)))) / ridge
+        x = torch.where(state.smoothing <= attainable(self.tol, x), self._thresholded(problem, x), x)
+        return _State(x, state.smoothing * _DECAY, energy(x - state.x).sqrt())
 
-    def _thresholded(self, problem: Problem, lam: Tensor, z: Tensor) -> Tensor:
-        """A step towards the coordinatewise minima, no longer than the curvature along it allows."""
-        z = self._feasible(z)
-        move = self._coordinatewise(problem, lam, z) - z
-        return z + move * (energy(move) / floored(energy(problem.A(move)))).clamp_max(1)
-
-    def _coordinatewise(self, problem: Problem, lam: Tensor, z: Tensor) -> Tensor:
-        """The best value of each entry if the others and the penalty's slopes stay as they are."""
-        return shrink(z + problem.correlation(z), problem.slope(self.penalty, lam, floored(z.abs())), self.nonnegative)
-
-    def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
-        tol = attainable(self.tol, problem.b)
-        done = (state.change <= tol) & (state.smoothing <= tol)
+    def solution(self, problem: ScaledProblem, state: _State) -> Tensor:
         # A ridge never gives exact zeros. Clear the entries that coordinate descent would clear.
-        z = self._feasible(state.z)
-        z = z * (self._coordinatewise(problem, state.lam, z) != 0)
-        return state, settled(z, state.lam, problem.objective(self.penalty, state.lam, z), done)
+        x = self._feasible(state.x)
+        return x * (self._coordinatewise(problem, x) != 0)
 
-    def _feasible(self, z: Tensor) -> Tensor:
-        return z.clamp_min(0) if self.nonnegative else z
+    def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
+        return state.change.maximum(state.smoothing)
+
+    def _thresholded(self, problem: ScaledProblem, x: Tensor) -> Tensor:
+        """A step towards the coordinatewise minima, no longer than the curvature along it allows."""
+        x = self._feasible(x)
+        move = self._coordinatewise(problem, x) - x
+        return x + move * (energy(move) / floored(energy(problem.A(move)))).clamp_max(1)
+
+    def _coordinatewise(self, problem: ScaledProblem, x: Tensor) -> Tensor:
+        """The best value of each entry if the others and the penalty's slopes stay as they are."""
+        return problem.shrink(x + problem.correlation(x), problem.slope(floored(x.abs())))
+
+    def _feasible(self, x: Tensor) -> Tensor:
+        return x.clamp_min(0) if self.nonnegative else x

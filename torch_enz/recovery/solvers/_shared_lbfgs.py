@@ -20,7 +20,7 @@ Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def minimise(
-    objective: Objective, start: Tensor, P: Operator, steps: int, tolerance: Tensor
+    objective: Objective, start: Tensor, P: Operator, steps: int, tolerance: Tensor, search: bool = True
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Minimise ``objective(start + Pu)``, which gives values (B, 1) and gradients (B, n).
 
@@ -57,7 +57,7 @@ def minimise(
         tolerance_grad=least_gradient,
         tolerance_change=least_change * torch.finfo(first.dtype).eps,
         history_size=_HISTORY,
-        line_search_fn="strong_wolfe",
+        line_search_fn="strong_wolfe" if search else None,
     )
     optimizer.step(closure)
     return best, lowest, P(gradient), optimizer.state[u]["n_iter"]

@@ -22,7 +22,7 @@ def _exact_in_chunks(problem: Problem, sites: Sites) -> Posterior:
     parts = chunks(torch.arange(len(problem.b), device=problem.b.device), problem.A.shape[0] * problem.A.shape[1])
     if len(parts) == 1:
         return exact_posterior(problem, sites)
-    found = (exact_posterior(problem.select(rows), take(sites, rows)) for rows in parts)
+    found = (exact_posterior(problem.select(rows), take(sites, rows, len(problem.b))) for rows in parts)
     tensors: list[list[Tensor]] = [[one.mean, *one.cavity, one.determined, one.misfit, one.freedom] for one in found]
     mean, centre, variance, determined, misfit, freedom = map(torch.cat, zip(*tensors))
     return Posterior(mean, Cavity(centre, variance), determined, misfit, freedom)

@@ -44,7 +44,7 @@ def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tenso
         method = either(search.first_fit, cheap(m, n, 1))
     found = solve_measured(inputs, structure, method, None)[0]
     assert found.alpha is not None and found.prediction_std is not None
-    matrix = inputs.A._matrix(inputs.b)
+    matrix = inputs.A.form_matrix(inputs.b)
     labels = torch.arange(int((~free).sum()), device=free.device) if structure.labels is None else structure.labels
     inexact = (found.prediction_std > attainable(0, matrix) * norm(inputs.b)).nonzero()[:, :1]
     for targets in inexact.T if structure.joint and len(inexact) else inexact:

@@ -70,7 +70,7 @@ def _least_squares(problem: Problem, support: Tensor, start: Tensor, nonnegative
     unknown = torch.full_like(problem.unit, math.inf)
     if nonnegative or not problem.factored:
         return Refit(nonnegative).on_support(problem, start * support, support).z, unknown
-    if problem.A._batch is None and (support == support[:1]).all():
+    if problem.A.problem_count is None and (support == support[:1]).all():
         support = support[:1]  # one factorisation serves all
     used, index = support.to(problem.size.dtype).topk(max(int(support.sum(1).max()), 1))
     inverse = torch.linalg.pinv(problem.columns(index) * used[:, None], rtol=torch.finfo(used.dtype).eps ** DEPENDENT)

@@ -43,7 +43,7 @@ class GroupPosterior(NamedTuple):
 
 def group_posterior(problem: Problem, groups: Groups, least_noise: Tensor, nonnegative: bool) -> GroupPosterior:
     """σ² stays above ``least_noise`` (B, 1)."""
-    together = problem.factored and problem.A._batch is None and groups.problems < len(problem.b)
+    together = problem.factored and problem.A.problem_count is None and groups.problems < len(problem.b)
     solve, rows = tied_posterior if together else posterior_solver(problem), problem.measurements()
     least_noise = least_noise.clamp_min(FINEST_NOISE / problem.rows)
 
