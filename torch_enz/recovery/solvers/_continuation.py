@@ -15,7 +15,7 @@ from ...measures._magnitudes import floored
 from ...penalties._separable import SeparablePenalty
 from ._scaled_problem import ScaledProblem
 
-_WIDTH = 3.0
+_WIDTH = 10.0  # from 1 to 10 it matters little
 _HEAVY_SMOOTHING = 1e-4  # in ‖b‖: above it, n smoothed zeros can outweigh the true entries
 
 

@@ -13,12 +13,15 @@ from torch import Tensor
 
 from ...penalties._base import Penalty, check_penalty
 from ...penalties._classic import L1Penalty
+from ..core._iteration import attainable
 from ..core._proximal import Descent, descend, start_descent
 from ._base import Callback, Solver, with_shared_options
 from ._continuation import first_level, thresholds
 from ._scaled_problem import ScaledProblem
 
 _DECAY = 0.97  # of the continuation level, a step
+_STEEPEST = 0.6  # its least factor from one weighting to the next
+_CAUGHT_UP = 0.3  # the proximal gradient over the level: above it the level waits, as it must on coherent columns
 
 
 class _State(NamedTuple):
@@ -42,8 +45,10 @@ class SoftThresholding(Solver):
         descent, level, weights, steps = state
         if steps % self._steps_per_weighting == 0:
             weights = thresholds(problem, descent.z, level)
+            caught_up = descent.slack <= (_CAUGHT_UP * level).clamp_min(attainable(0, level))
+            level = torch.where(caught_up, level * max(_DECAY**self._steps_per_weighting, _STEEPEST), level)
         descent = descend(problem, descent, weights, momentum=self._momentum, nonnegative=problem.nonnegative)
-        return _State(descent, level * _DECAY, weights, steps + 1)
+        return _State(descent, level, weights, steps + 1)
 
     def solution(self, problem: ScaledProblem, state: _State) -> Tensor:
         return state.descent.z
