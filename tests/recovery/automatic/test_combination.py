@@ -13,9 +13,9 @@ from tests.helpers import relative_error
 from torch_enz.analysis import make_problem
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic._combination import _CONVEX_DISCOUNT, combine
-from torch_enz.recovery.automatic._estimate import Estimate
-from torch_enz.recovery.automatic.sparse._error import SparseFit
 from torch_enz.recovery.core._problem import Problem
+from torch_enz.recovery.core.fits._error import SparseFit
+from torch_enz.recovery.core.fits._estimate import Estimate
 
 ONE = torch.ones(1, 1, dtype=torch.float64)
 PROBLEM = Problem(Dense(torch.eye(3).double()), ONE.expand(1, 3), ONE.expand(1, 3), ONE, 3, 0 * ONE, True)

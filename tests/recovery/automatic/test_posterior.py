@@ -11,7 +11,6 @@ from torch.testing import assert_close
 import torch_enz as te
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic.gaussian._exact import Cavity, Sites, exact_posterior
-from torch_enz.recovery.automatic.gaussian._iterative_ridge import solve_ridge
 from torch_enz.recovery.automatic.gaussian._propagation import Damping, next_sites
 from torch_enz.recovery.automatic.gaussian._sampled import SampledPosterior
 from torch_enz.recovery.automatic.gaussian._tied import tied, tied_posterior
@@ -19,6 +18,7 @@ from torch_enz.recovery.automatic.shrunk._elastic_net import elastic_net
 from torch_enz.recovery.automatic.shrunk._neighbours import Neighbours
 from torch_enz.recovery.automatic.shrunk._scale_mixture import ScaleMixture, tilted_moments
 from torch_enz.recovery.automatic.shrunk._signs import prevailing_sign
+from torch_enz.recovery.core._iterative_ridge import solve_ridge
 from torch_enz.recovery.core._problem import Problem
 
 

@@ -10,11 +10,11 @@ from torch.testing import assert_close
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic import _engines
 from torch_enz.recovery.automatic._search import rounding
-from torch_enz.recovery.automatic.sparse._description_length import DescriptionLength
-from torch_enz.recovery.automatic.sparse._error import assess
 from torch_enz.recovery.automatic.sparse._greedy import forward_selection
-from torch_enz.recovery.automatic.sparse._nested_fits import best_fit
 from torch_enz.recovery.core._problem import Problem
+from torch_enz.recovery.core.fits._description_length import DescriptionLength
+from torch_enz.recovery.core.fits._error import assess
+from torch_enz.recovery.core.fits._nested_fits import best_fit
 
 
 def column(value):

@@ -16,12 +16,12 @@ from ...operators._matrices import Dense
 from ..core._chunks import chunks
 from ..core._iteration import attainable, take
 from ..core._problem import Problem
+from ..core.fits._description_length import DescriptionLength
+from ..core.fits._error import assess, exact_precisions
+from ..core.fits._refit import Refit
 from .shrunk._elastic_net import ElasticNet
 from .shrunk._posterior_mean import posterior_mean
 from .sparse._dense_search import dense_search, improved
-from .sparse._description_length import DescriptionLength
-from .sparse._error import assess, exact_precisions
-from .sparse._refit import Refit
 
 _BLOCK = 256  # columns: several spikes under a wide kernel, and a search that takes a tenth of a second
 

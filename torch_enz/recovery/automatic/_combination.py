@@ -19,8 +19,8 @@ from torch import Tensor
 
 from ...measures._magnitudes import floored
 from ..core._problem import Problem
-from ._estimate import UNTRUSTED, Estimate
-from .sparse._error import SparseFit
+from ..core.fits._error import SparseFit
+from ..core.fits._estimate import UNTRUSTED, Estimate
 
 _SHARPNESS = 8.0  # a tenth more prediction error halves a weight: about its standard error on a few hundred rows
 _CONVEX_DISCOUNT = 0.75  # of the elastic net's prediction error, which its bias inflates and overfitting does not lower

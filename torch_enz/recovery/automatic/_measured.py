@@ -5,10 +5,10 @@ from torch import Tensor
 from ...measures._magnitudes import floored
 from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
+from ..core._measurements import measurement_weights
 from ..core._problem import Problem
 from ..core._result import Solution, Status
 from ._engines import DEPTH, Plan
-from ._measurements import measurement_weights
 from ._search import rounding
 from ._structure import Structure
 from ._unpenalized import solve_with_unpenalized

@@ -12,10 +12,10 @@ from ...measures._magnitudes import norm
 from ...operators._base import Operator
 from ..core._chunks import solve_in_chunks
 from ..core._inputs import Inputs
+from ..core._measurements import measurement_weights
 from ..core._problem import Problem
 from ..core._result import Solution
 from ._engines import affordable, either
-from ._measurements import measurement_weights
 from ._search import Search, rounding
 from ._structure import Structure
 from ._unpenalized import solve_with_unpenalized

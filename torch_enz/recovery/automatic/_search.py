@@ -10,17 +10,17 @@ from ...operators._base import Composition, Diagonal
 from ..core._iteration import attainable
 from ..core._problem import Problem
 from ..core._result import Solution, Status
+from ..core.fits._description_length import DescriptionLength, count_of
+from ..core.fits._error import SparseFit, assess
+from ..core.fits._estimate import UNTRUSTED, Estimate
+from ..core.fits._refit import Refit
 from ._block_search import block_search
 from ._combination import combine
-from ._estimate import UNTRUSTED, Estimate
 from .shrunk import _elastic_net, _posterior_mean
 from .shrunk._elastic_net import ElasticNet, elastic_net
 from .shrunk._posterior_mean import posterior_mean
 from .sparse._dense_search import dense_search, improved
-from .sparse._description_length import DescriptionLength, count_of
-from .sparse._error import SparseFit, assess
 from .sparse._matrix_free_search import matrix_free_search
-from .sparse._refit import Refit
 
 KINDS = ("auto", "sparse")
 GAUSSIAN = 2.0  # the Rényi order of a Gaussian prior, or of a ridge

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..core._problem import Problem
 from ..core._result import Solution, Status
+from ..core.fits._description_length import DescriptionLength
+from ..core.fits._nested_fits import fit_in_order
 from ._search import Search
 from .sparse._dense_search import dense_search, improved
-from .sparse._description_length import DescriptionLength
 from .sparse._greedy import forward_selection
-from .sparse._nested_fits import fit_in_order
 
 TRIALS = 16  # the search goes on while it settles at least one fit in so many
 _LENIENT_COST = -1.0  # of an entry in the description length: the least at which pure noise gets few entries

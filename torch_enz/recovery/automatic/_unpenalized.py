@@ -17,8 +17,8 @@ from ...operators._matrices import Dense
 from ..core._iteration import attainable
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution, Status
+from ..core.fits._estimate import UNTRUSTED, relative_error
 from ._engines import Engine
-from ._estimate import UNTRUSTED, relative_error
 
 
 class _Complement(Operator):

@@ -130,7 +130,7 @@ def with_gradient(
         if lam is not None:
             lam = to_tensor("lam", lam).to(live.b.device, live.b.real.dtype).reshape(-1, 1).expand(len(live.b), 1)
         if condition.rescaling is not None:  # differentiate x / units, whose penalty is the plain one
-            units, gain = condition.rescaling(*_weighted(live))
+            units, gain = condition.rescaling(*_weighted(live._replace(weights=condition.weights)))
             operator = Composition(operator, Diagonal(units))
             lam = lam * gain
             fixed = Composition(condition.A, Diagonal(units.detach()))

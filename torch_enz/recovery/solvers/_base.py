@@ -207,6 +207,7 @@ class Solver(ABC):
         real = self.real or self.nonnegative
         with plain_arithmetic():
             inputs = read_inputs(A, b, real=real, split=self._counts_parts())
+            measured = self._measured(inputs)
             x0 = self._x0 if x0 is None else x0
             start = None if x0 is None else inputs.start(x0)
             lam = None if self.lam is None else inputs.per_problem("lam", self.lam)
@@ -218,13 +219,13 @@ class Solver(ABC):
 
             with Progress(self.progress, type(self).__name__, "problems", len(inputs.b)):
                 found = solve_in_chunks(
-                    inputs, solve, dense=self.needs_matrix, depth=self._depth(inputs.A), factor=self._chunk_factor
+                    measured, solve, dense=self.needs_matrix, depth=self._depth(inputs.A), factor=self._chunk_factor
                 )
-            result = replace(report(inputs, found), history=history(self._record, found.history))
+            result = self._completed(report(inputs, found), found)
         if lam is not None:
             result = replace(result, lam=lam.reshape(result.lam.shape).clone())
         if self.differentiable:
-            return with_gradient(result, inputs, self._optimality(inputs, found.z, lam), A, b, real, self.lam)
+            return with_gradient(result, inputs, self._optimality(measured, found.z, lam), A, b, real, self.lam)
         return result
 
     def path(self, A: Any, b: Any, lams: Iterable[Any]) -> list[RecoveryResult]:
@@ -253,6 +254,13 @@ class Solver(ABC):
         parameters = inspect.signature(type(self)).parameters
         settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if name in parameters)
         return f"{type(self).__name__}({settings})"
+
+    def _measured(self, inputs: Inputs) -> Inputs:
+        """The inputs with weights for the rows that count."""
+        return inputs
+
+    def _completed(self, result: RecoveryResult, found: Solution) -> RecoveryResult:
+        return replace(result, history=history(self._record, found.history))
 
     def _scaled_problem(self, inputs: Inputs, data: Problem, places: Tensor, lam: Tensor | None) -> ScaledProblem:
         if self._factorises(data.A):

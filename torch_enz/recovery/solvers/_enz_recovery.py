@@ -7,7 +7,9 @@ upper bound is the identity.
 He, Wang, Wang and Shi, "The effective number of nonzeros: theory and regularization for sparse recovery", section 5.
 """
 
+import copy
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,29 +18,35 @@ from torch import Tensor
 from ..._checks import check_count, check_number
 from ..._inverse._conjugate_gradients import conjugate_gradients
 from ..._numerics import without_autograd_records
-from ...measures._magnitudes import energy, floored
+from ...measures._magnitudes import energy, floored, norm
 from ...operators._base import Operator
 from ...operators._matrices import Dense
 from ...penalties._base import Penalty
 from ...penalties._normalized import RenyiPenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..core._implicit import Optimality
+from ..core._inputs import Inputs
 from ..core._iteration import attainable
+from ..core._measurements import measurement_weights
 from ..core._problem import Problem
-from ..core._result import OuterStep, Solution
+from ..core._result import OuterStep, RecoveryResult, Solution, Status
 from ._base import Callback, Solver, with_shared_options
+from ._choice_of_lam import LAMS, solve_and_choose
+from ._continuation import thresholds
 from ._preconditioner import preconditioner
 from ._run import Run
 from ._scaled_problem import ScaledProblem
 from ._shared_lbfgs import minimise
-from ._smoothed_objective import LEAST_LAM, SmoothedObjective
+from ._smoothed_objective import LEAST_LAM, SmoothedObjective, entropy, tangent
 
-_LAM = 5e-3  # times ‖b‖² / √m
-_INNER_TOL = 1e-3
+_INNER_TOL = 1e-3  # the loosest: with more, x would stop moving before it is near a minimum
+_SMOOTHED_ZERO = 3.0  # in tol·‖x‖: no larger entry is taken for a zero by the gradient
 _FAINT_SMOOTHING = 0.1  # n·√ε over C: below it the smoothed zeros weigh too little to mislead the normalized entropy
 _MOMENTUM = 0.5  # of the last outer step, tried as a start: entries near the threshold drift for many steps
 _SMALL = 2**16  # entries, up to which an operator is formed as a matrix: its factor then costs less than a few calls
 # A matrix's preconditioner is exact at the start, and a new one is worth more than further steps with the old one.
-_STEPS_FACTORED, _STEPS_MATRIX_FREE = 8, 80
+_STEPS_FACTORED = 8
+_STEPS_MATRIX_FREE = 80
 
 
 class _State(NamedTuple):
@@ -60,11 +68,17 @@ class ENZRecovery(Solver):
 
     After each inner solve C becomes ‖x‖₂ and ε shrinks by γ. It starts from the least-norm solution. One
     preconditioned optimizer serves a whole batch, while each problem has its own C, ε and stopping test.
-    :func:`recover` is more accurate, and needs no λ.
+
+    Without ``lam``, it runs at three values of λ and refits each answer by least squares. It returns the fit with
+    the shortest description length, which has exact zeros, and warns if its ``expected_error`` is 1/3 or more.
+    The result's ``lam``, ``iterations`` and ``history`` are those of the run that led to it. With ``lam``, the answer
+    is the last iterate, whose zeros are smoothed.
 
     Args:
-        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem. The default,
-            0.005·‖b‖²/√m, suits noise of a few percent.
+        lam: The weight λ ≥ 0, in the units of A and b as given: a number, or one for each problem. 0.005·‖b‖²/√m suits
+            noise of a few percent. By default it is chosen for each problem.
+        penalty: A :class:`Penalty` in place of the entropy, for the objective ½‖Ax − b‖² + λ·penalty(x). Each outer
+            step minimises its tangent at the smoothed magnitudes. ``normalize_columns`` then has no effect.
         gamma: The factor γ by which ε shrinks in each outer step, in (0, 1).
         eps: The first ε, in units where ‖b‖ and the columns have norm 1.
         alpha: The Rényi order, which is at most 1 unless ``normalized`` is set.
@@ -73,13 +87,13 @@ class ENZRecovery(Solver):
         normalize_columns: Whether to measure each xᵢ times the norm of its column. ``False`` is the printed algorithm.
         tol: The relative change of x at which the outer loop stops; the paper's τ_out.
         inner_tol: The largest entry of the preconditioned gradient of the objective / λ at which L-BFGS stops; the
-            paper's τ_in.
+            paper's τ_in. By default it is ``tol``, and at most 0.001.
         max_iter: The most outer steps.
         inner_max_iter: The most L-BFGS iterations in each outer step. The default is 8 for a matrix, and 80 for a large
             operator, which has only a diagonal preconditioner.
         x0: Where to start. It may also be given to the call.
         callback: A function of each outer step's record, as in :class:`RecoveryResult`'s ``history``, and the current
-            x. Returning ``True`` stops that problem.
+            x. Returning ``True`` stops that problem at that x. Without ``lam``, the chosen run is repeated for it.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -87,8 +101,8 @@ class ENZRecovery(Solver):
     Example:
         >>> A, b, x = te.analysis.make_problem(k=5, noise=0.01, seed=0)
         >>> result = te.ENZRecovery()(A, b)
-        >>> bool(result.converged), bool((result.x - x).norm() < 0.05 * x.norm())
-        (True, True)
+        >>> bool(result.converged), int(result.x.count_nonzero()), bool((result.x - x).norm() < 0.02 * x.norm())
+        (True, 5, True)
     """
 
     check_every = 1
@@ -138,6 +152,8 @@ class ENZRecovery(Solver):
         self.alpha = check_number("alpha", alpha, positive=True, finite=False)
         if self.alpha > 1 and not normalized:
             raise ValueError(f"alpha above 1 needs normalized=True, got alpha={self.alpha:g}")
+        if penalty is not None and (normalized or self.alpha != 1):
+            raise ValueError("alpha and normalized describe the default penalty: leave them out, or leave out penalty")
         self.normalized = normalized
         self.normalize_columns = normalize_columns
         self.inner_tol = None if inner_tol is None else check_number("inner_tol", inner_tol)
@@ -160,7 +176,12 @@ class ENZRecovery(Solver):
             steps = self.inner_max_iter or (_STEPS_FACTORED if factored else _STEPS_MATRIX_FREE)
             inner_tol = min(self.tol, _INNER_TOL) if self.inner_tol is None else self.inner_tol
             new, value, newton, inner = minimise(
-                objective, start, P, steps, inner_tol * problem._lam.sqrt(), search=not factored
+                objective,
+                start,
+                P,
+                steps,
+                inner_tol * objective.lam.sqrt(),
+                line_search=self.nonnegative or not factored,
             )
         # The change alone would not do: x also barely moves under heavy smoothing, or if L-BFGS finds no better point.
         change, newton = (energy(move * objective.factor).sqrt() for move in (new - x, newton))
@@ -176,16 +197,61 @@ class ENZRecovery(Solver):
             inner_iterations=torch.full_like(eps, inner),
         )
 
+    def solution(self, problem: ScaledProblem, state: _State) -> Tensor:
+        return state.x.clamp_min(0) if self.nonnegative else state.x
+
     def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
         return state.remaining
 
     def objective(self, problem: ScaledProblem, state: _State) -> Tensor:
-        return state.value
+        return state.value if self.penalty is None else super().objective(problem, state)
 
     def _solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
-        if self.lam is None:
-            problem = problem._with(lam=torch.full_like(problem.size, _LAM / math.sqrt(problem._data.rows)))
-        return Run(self).solve(problem, x)
+        if self.lam is not None:
+            return Run(self).solve(problem, x)
+        quiet = copy.copy(self)
+        quiet.callback = None
+        found = solve_and_choose(Run(quiet).solve, problem, x, self.penalty is not None)
+        if self.callback is None:
+            return found
+        seen = Run(self).solve(problem._with(lam=found.lam), x)
+        stopped = seen.status == Status.STOPPED
+        z = seen.z.where(stopped, found.z)
+        status = seen.status.where(stopped, found.status)
+        assert found.error is not None
+        error = found.error.masked_fill(stopped, math.nan)
+        return found._replace(z=z, status=status, iterations=seen.iterations, history=seen.history, error=error)
+
+    def _measured(self, inputs: Inputs) -> Inputs:
+        """Zero rows and copies would make the noise look like signal."""
+        if self.lam is not None or not len(inputs.b):
+            return inputs
+        return inputs._replace(weights=measurement_weights(inputs, keep_norm=True)[0])
+
+    def _completed(self, result: RecoveryResult, found: Solution) -> RecoveryResult:
+        result = super()._completed(result, found)
+        if self.lam is not None:
+            return result
+        assert found.noise_std is not None and found.error is not None
+        shape = result.lam.shape
+        return replace(result, noise_std=found.noise_std.reshape(shape), expected_error=found.error.reshape(shape))
+
+    def _optimality(self, inputs: Inputs, x: Tensor, lam: Tensor | None) -> Optimality:
+        if lam is None:
+            return super()._optimality(inputs, x, lam)
+
+        def units(A: Operator, b: Tensor) -> tuple[Tensor, float]:
+            norms = A.compute_column_norms(b)
+            return norms.where(norms > 0, 1).reciprocal().expand(x.shape), 1.0
+
+        sizes = x.abs() / units(inputs.A, inputs.b)[0]
+        x = x * (sizes > _SMOOTHED_ZERO * attainable(self.tol, x) * norm(sizes))
+        own = RenyiPenalty(self.alpha, log=True) if self.normalized else UnnormalizedEntropyPenalty(alpha=self.alpha)
+        rescaling = units if self.penalty is None and self.normalize_columns else None
+        return Optimality(inputs.A, x, inputs.weights, self.penalty or own, lam, rescaling=rescaling)
+
+    def _depth(self, A: Operator) -> int:
+        return (min(A.shape) if self._factorises(A) else 1) * (len(LAMS) if self.lam is None else 1)
 
     def _factorises(self, A: Operator) -> bool:
         return isinstance(A, Dense) or math.prod(A.shape) <= _SMALL
@@ -210,10 +276,16 @@ class ENZRecovery(Solver):
 
     def _objective(self, problem: ScaledProblem, z: Tensor, eps: Tensor) -> tuple[SmoothedObjective, Tensor]:
         """The objective of the next outer step, and its C."""
+        root = eps.sqrt()
+        wall = root.reciprocal() if self.nonnegative else None
+        if self.penalty is not None:
+            scale = energy(z).sqrt()
+            slopes = thresholds(problem, z, root) * scale
+            lam = floored(slopes.abs().amax(1, keepdim=True))
+            return SmoothedObjective(problem._data, lam, 1 / scale, root / scale, tangent(slopes / lam), wall), scale
         weights = 1 if self.normalize_columns else problem.unit / floored(problem.unit.mean(1, keepdim=True))
         scale = energy(z * weights).sqrt()
-        offset, surrogate = eps.sqrt() / scale, UnnormalizedEntropyPenalty(1.0, alpha=min(self.alpha, 1))
         # Under heavy smoothing the normalized entropy falls by inflating x, so the surrogate leads the way for it.
-        sharp = offset <= max(self.tol, _FAINT_SMOOTHING / z.shape[1])
-        entropy = RenyiPenalty(self.alpha, log=True) if self.normalized else None
-        return SmoothedObjective(problem._data, problem._lam, weights / scale, offset, surrogate, entropy, sharp), scale
+        sharp = root / scale <= max(self.tol, _FAINT_SMOOTHING / z.shape[1])
+        cost = entropy(self.alpha, sharp if self.normalized else None)
+        return SmoothedObjective(problem._data, problem._lam, weights / scale, root / scale, cost, wall), scale

@@ -13,19 +13,20 @@ from torch import Tensor
 from ...measures._magnitudes import energy, floored
 from ...operators._base import Operator
 
-_HISTORY = 8  # each iteration makes about twice this many host synchronisations
+_HISTORY = 3  # each iteration makes about twice this many host synchronisations
 _RESOLVED = 1e3  # rounding errors of the objective: a smaller decrease would only mislead the line search
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def minimise(
-    objective: Objective, start: Tensor, P: Operator, steps: int, tolerance: Tensor, search: bool = True
+    objective: Objective, start: Tensor, P: Operator, steps: int, tolerance: Tensor, line_search: bool = True
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Minimise ``objective(start + Pu)``, which gives values (B, 1) and gradients (B, n).
 
     It stops once every problem's gradient in u is below its ``tolerance`` (B, 1). It returns the best points, their
     values, the steps that the Hessian (PPᴴ)⁻¹ would have taken from the start, and the number of iterations.
+    Without ``line_search``, which makes many host synchronisations, that Hessian must be a good one.
     """
     first, gradient = objective(start)
     gradient = P.adjoint(gradient)
@@ -57,7 +58,7 @@ def minimise(
         tolerance_grad=least_gradient,
         tolerance_change=least_change * torch.finfo(first.dtype).eps,
         history_size=_HISTORY,
-        line_search_fn="strong_wolfe" if search else None,
+        line_search_fn="strong_wolfe" if line_search else None,
     )
     optimizer.step(closure)
     return best, lowest, P(gradient), optimizer.state[u]["n_iter"]

@@ -15,6 +15,7 @@ from torch import Tensor
 from ....measures._magnitudes import inner
 from ...core._problem import Problem
 from ...core._ridge import weighted_gram, whitened
+from ...core.fits._estimate import Estimate
 
 FINEST_NOISE = 1e-10  # of ‖b‖², which keeps the Cholesky factor finite
 _UNSEEN = 1e-20  # the precision of a zero column: its inverse is finite in float32
@@ -69,3 +70,13 @@ def posterior_from(problem: Problem, sites: Sites, gradient: Tensor, precision: 
     misfit = (explained - inner(step, gradient)).addcdiv_(problem.leftover, noise)
     freedom = problem.rows - determined.sum(1, keepdim=True)
     return Posterior(centres + step, cavity, determined, misfit.clamp_min_(_LEAST), freedom.clamp_min_(_LEAST))
+
+
+def posterior_estimate(
+    problem: Problem, mean: Tensor, variances: Tensor, noise: Tensor, sites: Sites, posterior: Posterior
+) -> Estimate:
+    """For the ``mean`` and ``variances`` that expectation propagation ended with, and its last sites and posterior."""
+    gcv = noise * posterior.misfit * problem.measurements() / posterior.freedom.square()  # generalised cross-validation
+    # The two variances agree at an exact fixed point. Estimated cavities can make the first far too small.
+    variance = problem.total_variance(variances).maximum(problem.total_variance(posterior.variances(sites)))
+    return Estimate(mean, variance, noise, gcv)

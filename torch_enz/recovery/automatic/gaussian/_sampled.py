@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ...._inverse._trace import random_signs
 from ....measures._magnitudes import energy, floored
+from ...core._iterative_ridge import solve_ridge
 from ...core._problem import Problem
 from ._exact import Cavity, Posterior, Sites
-from ._iterative_ridge import solve_ridge
 
 _MANY = 8192  # columns from which one draw does as well as two; more than two never showed in the error
 _BLOCK = 512  # columns: enough draws to find their variance within a tenth

@@ -20,7 +20,7 @@ from torch import Tensor
 from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
 from ...core._proximal import descend, start_descent
-from .._estimate import Estimate
+from ...core.fits._estimate import Estimate
 from ..gaussian._exact import Sites
 from ..gaussian._solver import posterior_solver
 

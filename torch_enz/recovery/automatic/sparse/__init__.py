@@ -1,1 +1,1 @@
-"""The searches for a least-squares fit on a small support, and the error to expect of one."""
+"""The searches for the support of a least-squares fit."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...core._problem import Problem
 from ...core._result import Solution, Status
-from ._description_length import DescriptionLength
-from ._nested_fits import best_fit
+from ...core.fits._description_length import DescriptionLength
+from ...core.fits._nested_fits import best_fit
 from ._ranking import Ranking
 
 _POLISHES = 6  # a cap: the refits end sooner once the support stands still

@@ -18,8 +18,8 @@ from ...core._iteration import Checkpoint, attainable, iterate
 from ...core._problem import Problem
 from ...core._proximal import Descent, descend, start_descent
 from ...core._result import Solution, Status
-from ._description_length import DescriptionLength, count_of
-from ._refit import Refit
+from ...core.fits._description_length import DescriptionLength, count_of
+from ...core.fits._refit import Refit
 
 _PENALTY = UnnormalizedEntropyPenalty(1.0)
 _SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
-from ..sparse._description_length import OUT_OF_BOUNDS, count_of, log_supports, noise_variance
-from ..sparse._nested_fits import DEPENDENT
-from ..sparse._refit import Refit
+from ...core.fits._description_length import OUT_OF_BOUNDS, count_of, log_supports, noise_variance
+from ...core.fits._nested_fits import DEPENDENT
+from ...core.fits._refit import Refit
 from ._groups import Groups
 from ._posterior import GroupPosterior
 from ._shared_scale import SCALES

@@ -18,8 +18,8 @@ from torch import Tensor
 from ...._progress import note_progress
 from ....measures._magnitudes import floored
 from ...core._problem import Problem
-from .._estimate import Estimate, posterior_estimate
-from ..gaussian._exact import FINEST_NOISE, Posterior, Sites
+from ...core.fits._estimate import Estimate
+from ..gaussian._exact import FINEST_NOISE, Posterior, Sites, posterior_estimate
 from ..gaussian._propagation import Damping, next_sites
 from ..gaussian._solver import posterior_solver
 from ..gaussian._tied import tied, tied_posterior

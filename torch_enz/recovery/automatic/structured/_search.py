@@ -11,9 +11,9 @@ from torch import Tensor
 from ....measures._magnitudes import energy, floored
 from ...core._problem import Problem
 from ...core._result import Solution
-from .._estimate import UNTRUSTED, Estimate, relative_error
+from ...core.fits._description_length import count_of, least_noise
+from ...core.fits._estimate import UNTRUSTED, Estimate, relative_error
 from .._search import GAUSSIAN, Search, as_shrunk
-from ..sparse._description_length import count_of, least_noise
 from ._group_fit import GroupFit, group_fit
 from ._groups import Groups
 from ._posterior import STEPS, GroupPosterior, group_posterior

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ....measures._magnitudes import energy
-from ...core._iteration import Checkpoint, attainable, iterate, settled
-from ...core._problem import Problem
-from ...core._proximal import Descent, descend, start_descent
-from ...core._result import Solution
+from .._iteration import Checkpoint, attainable, iterate, settled
+from .._problem import Problem
+from .._proximal import Descent, descend, start_descent
+from .._result import Solution
 
 _TOLERANCE = 1e-6  # the gradient over the residual
 _PERIOD, _STEPS = 10, 500

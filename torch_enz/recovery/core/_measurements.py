@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...measures._magnitudes import norm
 from ...operators._base import for_each_problem, seeded_normal
-from ..core._inputs import Inputs
-from ..core._iteration import attainable
+from ._inputs import Inputs
+from ._iteration import attainable
 
 _PROBES = 4  # so many that unlike rows never agree within rounding
 _DISCRETE = 0.1  # the fraction of ties among the rows that stay, from which b takes few values

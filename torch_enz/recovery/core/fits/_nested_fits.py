@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ....measures._magnitudes import energy, floored
-from ...core._problem import Problem
+from .._problem import Problem
 from ._description_length import DescriptionLength
 
 DEPENDENT = 0.7  # a column that adds less than eps to this power repeats the earlier ones

@@ -8,9 +8,9 @@ serves as the preconditioner.
 
 from torch import Tensor
 
-from ...._inverse._conjugate_gradients import conjugate_gradients
-from ....measures._magnitudes import energy
-from ....operators._base import Operator
+from ..._inverse._conjugate_gradients import conjugate_gradients
+from ...measures._magnitudes import energy
+from ...operators._base import Operator
 
 _PERIOD, _STEPS = 5, 100  # between host synchronisations, and in all
 _TOLERANCE = 0.015  # an iteration around it starts each solve from the last one's answer

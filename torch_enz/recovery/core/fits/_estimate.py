@@ -1,11 +1,10 @@
-"""What each of `recover`'s three methods reports of its answer."""
+"""What a method reports of its answer."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..core._problem import Problem
-from .gaussian._exact import Posterior, Sites
+from .._problem import Problem
 
 UNTRUSTED = 1 / 3  # the expected error, over ‖x‖, from which an answer is flagged
 
@@ -25,13 +24,3 @@ class Estimate(NamedTuple):
 def relative_error(squared_norm: Tensor, variance: Tensor) -> Tensor:
     """The expected ‖x̂ − x‖ / ‖x‖, where ‖x‖² is about ‖x̂‖² plus the variance."""
     return (1 + squared_norm / variance).rsqrt().nan_to_num(1)
-
-
-def posterior_estimate(
-    problem: Problem, mean: Tensor, variances: Tensor, noise: Tensor, sites: Sites, posterior: Posterior
-) -> Estimate:
-    """For the ``mean`` and ``variances`` that expectation propagation ended with, and its last sites and posterior."""
-    gcv = noise * posterior.misfit * problem.measurements() / posterior.freedom.square()  # generalised cross-validation
-    # The two variances agree at an exact fixed point. Estimated cavities can make the first far too small.
-    variance = problem.total_variance(variances).maximum(problem.total_variance(posterior.variances(sites)))
-    return Estimate(mean, variance, noise, gcv)

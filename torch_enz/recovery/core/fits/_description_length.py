@@ -1,4 +1,4 @@
-"""How `recover` compares least-squares fits with different supports: by −2·log of an approximate evidence.
+"""How least-squares fits with different supports are compared: by −2·log of an approximate evidence.
 
     length = m·log σ² + Σ log(20 + gainᵢ/σ²) + k·entry_cost + 2·log C(n, k),    σ² = ‖Az − b‖² / (m − k)
 
@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...core._problem import Problem
+from .._problem import Problem
 
 _SMALLEST_SIGNAL = 20.0  # in noise variances: a weaker coefficient costs as much as one of this size
 _ENTRY_COST = 1.5  # a thorough search finds columns that fit the noise, so each must prove more

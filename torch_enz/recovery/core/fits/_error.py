@@ -18,12 +18,12 @@ from torch import Tensor
 
 from ...._inverse._trace import random_signs, trace_estimate
 from ....measures._magnitudes import floored
-from ...core._iteration import attainable
-from ...core._problem import Problem
-from ...core._ridge import whitened
-from .._estimate import UNTRUSTED, Estimate
-from ..gaussian._iterative_ridge import solve_ridge
+from .._iteration import attainable
+from .._iterative_ridge import solve_ridge
+from .._problem import Problem
+from .._ridge import whitened
 from ._description_length import count_of
+from ._estimate import UNTRUSTED, Estimate
 
 _CLOSE = 0.7  # the coherence from which a second column is fitted; below it, the angle between the two says enough
 _RECOVERABLE = 1 / 3  # of the missed entries' energy: the rest is lost in the noise for any estimate
