@@ -185,13 +185,15 @@ class ENZRecovery(Solver):
             )
         # The change alone would not do: x also barely moves under heavy smoothing, or if L-BFGS finds no better point.
         change, newton = (energy(move * objective.factor).sqrt() for move in (new - x, newton))
+        # A refit needs the support alone, which is known once the smoothing is faint.
+        remaining = objective.offset if self.lam is None else change.maximum(newton).maximum(objective.offset)
         blind = scale == 0  # b is orthogonal to every column
         return _State(
             x=new.clone(),
             last=x,
             next_eps=(eps * self.gamma).maximum((attainable(0, problem.b) * scale / 2).square()),
             value=value.masked_fill(blind, 0.5) + problem._data.leftover / 2,
-            remaining=change.maximum(objective.offset).maximum(newton).masked_fill(blind, 0),
+            remaining=remaining.masked_fill(blind, 0),
             scale=scale,
             eps=eps,
             inner_iterations=torch.full_like(eps, inner),

@@ -21,7 +21,7 @@ from .._iteration import Checkpoint, attainable, iterate, settled
 from .._problem import Problem
 from ._description_length import DescriptionLength
 
-_MOVES = 40  # a cap; nine fits in ten need at most 10
+_MOVES = 20  # a cap; nine fits in ten need at most 10
 
 
 class _State(NamedTuple):
