@@ -27,7 +27,7 @@ REASONS = {
     Status.UNCERTAIN: (
         "the expected error is {error:.0%} of the norm of x, so the fit is not to be trusted: try more measurements, "
         "fewer nearly equal columns, a basis in which x is sparser, such as wavelets, or nonnegative=True or "
-        "outliers=True where they hold; for an image, use restore"
+        "recover's outliers=True where they hold; for an image, use restore"
     ),
     Status.INFEASIBLE: (
         "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm, or leave it out"
@@ -89,8 +89,9 @@ class RecoveryResult:
         alpha: From :func:`recover`, the Rényi order of a shrunk x's prior, and 0 for a sparse x. () or (B,). With
             ``groups`` or ``joint`` a shrunk x has 2, since the entries of a group are Gaussian.
         outliers: With ``outliers=True``, which entries of b were left out as gross errors, in the shape of b.
-        noise_std: From :func:`recover`, the estimated standard deviation of the noise in an entry of b, () or (B,).
-        expected_error: From :func:`recover`, an estimate of ‖x − the true x‖₂ / ‖the true x‖₂ between 0 and 1, () or
+        noise_std: From :func:`recover`, and from :class:`ENZRecovery` without a λ, the estimated
+            standard deviation of the noise in an entry of b, () or (B,).
+        expected_error: From the same two, an estimate of ‖x − the true x‖₂ / ‖the true x‖₂ between 0 and 1, () or
             (B,). From 1/3 on, ``converged`` is false. With ``joint``, all the problems get the error of x as a whole.
 
     Example:

@@ -12,15 +12,18 @@ from torch import Tensor
 from ...measures._magnitudes import energy, floored
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..core._iteration import attainable
+from ..core._problem import Problem
 from ..core._result import Solution, Status
 from ..core.fits._description_length import DescriptionLength, count_of
 from ..core.fits._error import assess
 from ..core.fits._estimate import UNTRUSTED
 from ._scaled_problem import ScaledProblem
+from ._second_opinion import distance_to_rival
 from ._sparse_answer import sparse_fits
 
 LAMS = (5e-3 / 16, 5e-3, 5e-3 * 16)  # times ‖b‖² / √m; the middle one suits noise of a few percent
 _FIRST_NONZERO = 10.0  # in λ: about the least size of an entry that the entropy keeps
+_FAR = 0.75  # a rival at this relative distance makes a fit untrustworthy
 _TIE = 1e-3  # lengths this close belong to one fit
 
 
@@ -45,13 +48,30 @@ def solve_and_choose(
 
     found = runs.select(chosen)
     z = fits.z[chosen]
-    criterion = DescriptionLength(data, bounded=False)
-    noise = criterion.variance(data.squared_residual(z), count_of(z), bound[chosen])
-    known = None if fits.precisions is None else fits.precisions[:, chosen]
-    error = assess(data, z, noise, known).estimate.relative_error(data).where(fits.length[chosen].isfinite(), 1)
+    noise, error = _judged(
+        data, z, None if fits.precisions is None else fits.precisions[:, chosen], bound[chosen], problem.nonnegative
+    )
     status = found.status.masked_fill((found.status == Status.CONVERGED) & (error >= UNTRUSTED), Status.UNCERTAIN)
     history = _of_chosen_runs(runs.history, chosen, problem._places)
     return found._replace(z=z, status=status, history=history, noise_std=noise.sqrt(), error=error)
+
+
+def _judged(
+    problem: Problem, z: Tensor, precisions: Tensor | None, bound: Tensor, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """The noise variance that a fit implies, and the relative error to expect of it."""
+    criterion = DescriptionLength(problem, bounded=False)
+    squared_residual = problem.squared_residual(z)
+    count = count_of(z)
+    noise = criterion.variance(squared_residual, count, bound)
+    error = assess(problem, z, noise, precisions).estimate.relative_error(problem)
+    error = error.where(criterion.identifiable(squared_residual, count, bound), 1)
+    # An exact fit with at most m / 2 columns in general position is the only one.
+    unique = criterion.exact(squared_residual, bound) & (2 * count <= problem.rows)
+    if len(rows := (~unique & (error < UNTRUSTED)).nonzero()[:, 0]):
+        distance = distance_to_rival(problem.select(rows), z[rows], noise[rows], nonnegative)
+        error[rows] = torch.where(distance > _FAR, (distance / 2).clamp_max(1), error[rows])  # either may be right
+    return noise, error
 
 
 def _as_strong(problem: ScaledProblem, lams: Tensor) -> Tensor:
