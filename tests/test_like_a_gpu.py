@@ -4,6 +4,8 @@ import copy
 import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -183,3 +185,24 @@ def test_a_step_of_the_dense_search_is_one_graph():
     state = _State(Sites(0.01 * problem.unit**0, 0 * problem.unit, 0.01 * one), 0 * problem.unit, one)
     step = Ranking(problem, False)._step
     assert_close(torch.compile(step, fullgraph=True, backend="eager")(problem, state, 0), step(problem, state, 0))
+
+
+def test_solves_that_overlap_in_threads_leave_tf32_as_it_was(tf32):
+    A, b, _ = te.analysis.make_problem(20, 30, 2)
+    both_inside, first_done = threading.Barrier(2), threading.Event()
+    during = []
+
+    def solve(wait):
+        def pause(*_):
+            both_inside.wait(30)
+            wait()
+            during.append(torch.get_float32_matmul_precision())
+            return True
+
+        te.baselines.FISTA(1.0, callback=pause)(A, b)
+        first_done.set()
+
+    before = torch.get_float32_matmul_precision()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(solve, [lambda: None, lambda: first_done.wait(30)]))
+    assert during == ["highest"] * 2 and torch.get_float32_matmul_precision() == before != "highest"

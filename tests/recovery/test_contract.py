@@ -21,14 +21,18 @@ SOLVERS = {
     "recover": lambda a, b, **k: lambda *p: te.recover(*p, **k),
     "matrix-free": lambda a, b, **k: lambda *p: te.recover(*p, engine="matrix-free", **k),
     "ENZRecovery": lambda a, b, **k: te.ENZRecovery(gamma=0.1, **k),
+    "Algorithm 1": lambda a, b, **k: te.ENZRecovery(0.03 * b * b, gamma=0.1, tol=2e-4, **k),
     "least squares": lambda a, b, **k: te.ReweightedLeastSquares(ENTROPY, 0.1 * b * b, **k),
     "shrinkage": lambda a, b, **k: te.ReweightedShrinkage(ENTROPY, 0.1 * b * b, **k),
     "ISTA": lambda a, b, **k: te.baselines.ISTA(0.2 * a * b, **k),
     "FISTA": lambda a, b, **k: te.baselines.FISTA(0.2 * a * b, **k),
     "IRL1": lambda a, b, **k: te.baselines.IRL1(0.2 * a * b, **k),
     "IHT": lambda a, b, **k: te.baselines.IHT(3, **k),
+    "OMP": lambda a, b, **k: te.baselines.OMP(3, **k),
+    "basis pursuit": lambda a, b, **k: te.baselines.BasisPursuit(0.1 * b, **k),
 }
-TUNED = list(SOLVERS)[2:]
+CLASSES = list(SOLVERS)[2:]
+TUNED = [name for name in CLASSES if name != "OMP"]
 A, b, x = make_problem(30, 50, 3, noise=0.005, correlation=0, dynamic_range=0.3, seed=1)
 
 
@@ -75,7 +79,7 @@ FORMS = {
 }
 
 
-@every_solver("shrinkage", "ISTA", "IRL1", "IHT")
+@every_solver("shrinkage", "ISTA", "IRL1", "IHT", "Algorithm 1", "basis pursuit")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_operator(solve, form):
     found = solve(FORMS[form](), np.stack([b.numpy(), -b.numpy()])).x
@@ -101,7 +105,9 @@ def test_unequal_columns(solve, as_operator):
 
 
 @pytest.mark.parametrize("m", [50, 200])
-def test_square_and_tall(solve, m):
+def test_square_and_tall(name, solve, m):
+    if name == "basis pursuit":  # its bound must grow with the noise
+        solve = te.baselines.BasisPursuit(0.1 * (m / 30) ** 0.5)
     A, b, x = make_problem(m, 50, 3, noise=0.005, correlation=0, dynamic_range=0.3)
     assert relative_error(solve(A, b).x, x) < 0.02
 
@@ -133,7 +139,6 @@ def test_complex(solve):
     assert relative_error(solve(A, (A + 0j) @ truth).x, truth) < 0.02
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "ENZRecovery"])
 def test_nonnegative(name):
     solve, matrix = SOLVERS[name](1, 1, nonnegative=True), torch.randn(30, 50, dtype=torch.complex128)
     assert relative_error(solve(matrix, matrix @ (x.abs() + 0j)).x, x.abs()) < 0.02
@@ -189,7 +194,9 @@ def test_spent_budget_warns_once(name):
 def test_host_syncs(name, solve):
     with HostSyncs() as syncs:
         result = solve(A, b)
-    if name == "ENZRecovery":  # torch.optim.LBFGS reads about 2·history + 7 scalars an iteration
+    if name == "OMP":  # each step is checked
+        assert syncs.count <= 8 + result.iterations
+    elif name in ("ENZRecovery", "Algorithm 1"):  # torch.optim.LBFGS reads about 2·history + 7 scalars an iteration
         assert syncs.count <= 30 * sum(step.inner_iterations + 2 for step in result.history)
     elif name == "recover":  # each sweep of 3 steps is worth a synchronisation, and so is each refit in full precision
         assert syncs.count <= 16 + result.iterations / 3
@@ -203,3 +210,32 @@ def test_progress_is_shown_on_request_and_changes_nothing(name, solve, capsys):
     quiet = solve(A, b).x
     assert capsys.readouterr().err == ""
     assert torch.equal(SOLVERS[name](1, 1, progress=True)(A, b).x, quiet) and "problems" in capsys.readouterr().err
+
+
+def test_real(name):
+    matrix = torch.randn(20, 50, dtype=torch.complex128)
+    found = SOLVERS[name](1, 1, real=True)(matrix, matrix @ (x + 0j)).x
+    assert found.dtype == torch.float64 and relative_error(found, x) < 0.02
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_history_and_callback_describe_the_same_run(name):
+    seen = []
+    sides = torch.stack([b, 0 * b, -2 * b])
+    result = SOLVERS[name](1, 1, callback=lambda step, v: seen.append((step, v)))(A, sides)
+    assert sorted(step for step, _ in seen) == list(result.history)
+    assert {step.problem: step.iteration for step in result.history} == {i: result.iterations[i] for i in (0, 2)}
+    for step, v in seen:
+        assert step.residual_norm == pytest.approx(float((A @ v - sides[step.problem]).norm()))
+        assert step.enz == pytest.approx(float(te.enz(v)))
+    silent = SOLVERS[name](1, 1, history=False)(A, sides)
+    assert silent.history == () and torch.equal(silent.x, result.x)
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_callback_stops_one_problem(name):
+    seen = {}
+    solve = SOLVERS[name](1, 1, callback=lambda step, v: seen.setdefault(step.problem, v).norm() * step.problem > 0)
+    result = solve(A, b.expand(2, -1))
+    assert result.converged.tolist() == [True, False] and "callback" in result.reason[1]
+    assert_close(result.x[1], seen[1])

@@ -62,6 +62,34 @@ def test_gradcheck_of_the_solvers(solver, penalty, dtype):
     assert gradcheck(along_a_line, t, eps=1e-6, atol=1e-5, rtol=1e-3, fast_mode=True, check_undefined_grad=False)
 
 
+OTHERS = {
+    "FISTA": lambda lam, **k: te.baselines.FISTA(lam, tol=1e-11, **k),
+    "IRL1": lambda lam, **k: te.baselines.IRL1(lam, tol=1e-11, **k),
+    "IHT": lambda lam, **k: te.baselines.IHT(3, tol=1e-12, **k),
+    "OMP": lambda lam, **k: te.baselines.OMP(3, **k),
+    "ENZRecovery": lambda lam, **k: te.ENZRecovery(**k),
+    "Algorithm 1": lambda lam, **k: te.ENZRecovery(lam, tol=1e-7, **k),
+    "as printed": lambda lam, **k: te.ENZRecovery(lam, tol=1e-7, normalize_columns=False, **k),
+}
+
+
+@pytest.mark.parametrize("masked", [False, slow_case(True)])
+@pytest.mark.parametrize("make", OTHERS.values(), ids=OTHERS)
+def test_the_other_solvers_gradients_agree_with_central_differences(make, masked):
+    A, b = (tensor.detach() for tensor in problem(batch=1))
+    directions = torch.randn_like(A), torch.randn_like(b)
+
+    def solve(t, **options):
+        side = b + t * directions[1]
+        side = torch.masked.masked_tensor(side.detach(), torch.arange(14)[None] != 3) if masked else side
+        return make(0.2 * (1 + t), **options)(A + t * directions[0], side).x.square().sum()
+
+    directions = directions[0], directions[1] * (not masked)
+    t = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    solve(t, differentiable=True).backward()
+    assert float(t.grad) == pytest.approx(float(solve(t.detach() + 1e-3) - solve(t.detach() - 1e-3)) / 2e-3, rel=2e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"outliers": True}])
 @pytest.mark.parametrize("fast", [True, slow_case(False)])
 def test_gradcheck_of_recover(options, fast):

@@ -3,6 +3,7 @@
 import itertools
 
 import pytest
+import scipy.optimize
 import torch
 from torch.testing import assert_close
 
@@ -16,6 +17,12 @@ from torch_enz.recovery.solvers._preconditioner import preconditioner
 from torch_enz.recovery.solvers._shared_lbfgs import minimise
 
 A, b, x = make_problem(40, 100, 6, dynamic_range=1)
+
+
+def paper_lam(b):
+    return 5e-3 * b.norm(dim=-1) ** 2 / b.shape[-1] ** 0.5
+
+
 ENGINES = [te.ReweightedLeastSquares, te.ReweightedShrinkage]
 LASSOS = {
     "ISTA": te.baselines.ISTA,
@@ -82,7 +89,8 @@ def test_path_is_warm_started(make):
 
 def test_algorithm_1_on_the_papers_ensemble():
     A, b, x = make_problem(k=16, batch=5, seed=7)
-    assert (relative_error(te.ENZRecovery()(A, b).x, x) <= 0.05).sum() >= 4
+    for lam in (None, paper_lam(b)):
+        assert (relative_error(te.ENZRecovery(lam)(A, b).x, x) <= 0.05).sum() >= 4
 
 
 @pytest.mark.parametrize(
@@ -91,7 +99,8 @@ def test_algorithm_1_on_the_papers_ensemble():
     ids=str,
 )
 def test_algorithm_1_options(options):
-    assert relative_error(te.ENZRecovery(**options)(A, b).x, x) < 0.05
+    for lam in (None, paper_lam(b)):
+        assert relative_error(te.ENZRecovery(lam, **options)(A, b).x, x) < 0.05
 
 
 def test_algorithm_1_is_stationary_in_the_callers_units():
@@ -132,9 +141,11 @@ def test_one_optimizer_serves_problems_of_any_scale_beside_one_that_is_not_finit
 
 def test_algorithm_1_stops_each_problem_of_a_batch_on_its_own():
     sides = torch.stack([b, b, 1e6 * torch.randn(40, dtype=torch.float64)])
-    result = te.ENZRecovery(callback=lambda step, _: (step.problem, step.iteration) == (1, 2))(A, sides)
+    result = te.ENZRecovery(paper_lam(sides), callback=lambda step, _: (step.problem, step.iteration) == (1, 2))(
+        A, sides
+    )
     assert result.iterations[1] == 2 < result.iterations[0] and result.converged.tolist() == [True, False, True]
-    assert relative_error(result.x[0], te.ENZRecovery()(A, b).x) < 1e-3
+    assert relative_error(result.x[0], te.ENZRecovery(paper_lam(b))(A, b).x) < 1e-3
     expected = [(problem, i + 1) for problem, count in enumerate(result.iterations) for i in range(count)]
     assert [step[:2] for step in result.history] == expected
 
@@ -144,7 +155,7 @@ def test_algorithm_1_synchronises_for_a_batch_about_as_often_as_for_one_problem(
     counts = []
     for problem in ((A[0], b[0]), (A, b)):
         with HostSyncs() as syncs:
-            te.ENZRecovery()(*problem)
+            te.ENZRecovery(paper_lam(problem[1]))(*problem)
         counts.append(syncs.count)
     assert counts[1] <= 2 * counts[0]
 
@@ -154,5 +165,87 @@ def test_algorithm_1_never_forms_a_large_operator(dtype, monkeypatch):
     operator, x = te.operators.SubsampledDCT(2048, torch.randperm(2048)[:300]), torch.zeros(2, 2048, dtype=dtype)
     x[0, ::60], x[1, 7::100] = 1, -30
     monkeypatch.setattr(te.operators.Operator, "form_matrix", None)
-    result = te.ENZRecovery()(operator, operator(x))
-    assert result.x.dtype == dtype and relative_error(result.x, x).max() < 0.02
+    for lam, error in ((paper_lam(operator(x)), 0.02), (None, 1e-5)):
+        result = te.ENZRecovery(lam)(operator, operator(x))
+        assert result.x.dtype == dtype and relative_error(result.x, x).max() < error
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_algorithm_1_with_the_l1_norm_is_the_lasso(nonnegative):
+    matrix = A * torch.logspace(-0.5, 0.5, 100)
+    expected = te.baselines.FISTA(20, nonnegative=nonnegative)(matrix, b).x
+    result = te.ENZRecovery(20, penalty=te.L1Penalty(), nonnegative=nonnegative, tol=1e-5, max_iter=300)(matrix, b)
+    assert relative_error(result.x, expected) < 2e-3
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-7])
+def test_one_tight_tolerance_is_enough(tol):
+    assert te.ENZRecovery(paper_lam(b), tol=tol)(A, b).converged
+
+
+class CappedL1(te.SeparablePenalty):
+    def cost(self, z):
+        return z.clamp(max=1)
+
+    def cost_slope(self, z):
+        return (z < 1).to(z.dtype)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [*ENGINES, te.ENZRecovery, te.baselines.ISTA, te.baselines.FISTA, te.baselines.IRL1],
+    ids=lambda s: s.__name__,
+)
+def test_a_penalty_that_is_flat_beyond_a_small_scale_reaches_the_true_support(solver):
+    penalty = CappedL1(0.15)
+    found = solver(lam=0.4, penalty=penalty)(A, b).x
+    oracle = x.clone()
+    oracle[x != 0] = torch.linalg.lstsq(A[:, x != 0], b[:, None]).solution[:, 0]
+    ours, its = ((A @ v - b).square().sum() / 2 + 0.4 * penalty(v * (v.abs() > 1e-2)) for v in (found, oracle))
+    assert ours < 1.01 * its and relative_error(found, oracle) < 0.01
+
+
+@pytest.mark.parametrize("k", [1, 5, 20])
+def test_omp_agrees_with_scikit_learn(k):
+    models = pytest.importorskip("sklearn.linear_model")
+    norms = A.norm(dim=0)
+    expected = torch.from_numpy(models.orthogonal_mp((A / norms).numpy(), b.numpy(), n_nonzero_coefs=k)) / norms
+    result = te.baselines.OMP(k)(A, b)
+    assert_close(result.x, expected)
+    assert result.iterations == k and result.converged
+
+
+def test_omp_stops_at_an_exact_fit():
+    result = te.baselines.OMP(30)(A, A @ x)
+    assert_close(result.x, x)
+    assert result.iterations < 10
+
+
+def test_nonnegative_omp_with_room_for_every_column_is_nnls():
+    matrix = torch.rand(3, 30, 20, dtype=torch.float64)
+    sides = matrix.sum(2) * torch.rand(3, 30)
+    found = te.baselines.OMP(20, nonnegative=True)(matrix, sides).x
+    for one, side, answer in zip(matrix, sides, found):
+        assert_close(answer, torch.from_numpy(scipy.optimize.nnls(one, side)[0]))
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_basis_pursuit_agrees_with_a_linear_program(nonnegative):
+    matrix = A[:20] * torch.logspace(-0.5, 0.5, 100)
+    columns = matrix if nonnegative else torch.cat([matrix, -matrix], 1)
+    best = scipy.optimize.linprog(torch.ones(columns.shape[1]), A_eq=columns, b_eq=b[:20])
+    result = te.baselines.BasisPursuit(tol=1e-7, nonnegative=nonnegative)(matrix, b[:20])
+    assert result.residual_norm < 1e-6 * b.norm()
+    assert result.history[-1].objective == pytest.approx(best.fun, rel=1e-5) == float(result.x.abs().sum())
+
+
+def test_basis_pursuit_with_a_bound_is_the_lasso_with_that_residual():
+    lassos = te.baselines.FISTA(torch.tensor([3.0, 30.0]))(A, b.expand(2, -1))
+    bounds = torch.cat([lassos.residual_norm, 2 * b.norm()[None]])
+    found = te.baselines.BasisPursuit(bounds)(A, b.expand(3, -1)).x
+    assert relative_error(found[:2], lassos.x).max() < 1e-4 and not found[2].any()
+
+
+def test_basis_pursuit_says_when_no_x_is_within_the_bound():
+    with pytest.warns(te.RecoveryWarning, match="raise noise_norm"):
+        assert not te.baselines.BasisPursuit()(A[:, :10], b).converged

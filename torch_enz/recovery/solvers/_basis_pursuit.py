@@ -16,14 +16,15 @@ from torch import Tensor
 
 from ...measures._magnitudes import energy, floored, peak
 from ..core._inputs import check_levels
+from ..core._iteration import attainable
 from ..core._proximal import Descent, descend, start_descent
 from ..core._result import Solution, Status
 from ._base import Callback, Solver, with_shared_options
 from ._scaled_problem import ScaledProblem
 
-_STRENGTH = 0.01  # μ, as a fraction of the one at which x is zero
+_STRENGTH = 0.003  # μ, as a fraction of the one at which x is zero
 _CLOSE = 0.1  # the inner problem's gradient, over the move of y
-_UNREACHABLE = 1e-2  # the misfit's gradient over the residual, below which no x fits much better
+_UNREACHABLE = 1e-4  # the misfit's gradient over the residual's excess, below which no x is taken to fit better
 
 
 class _State(NamedTuple):
@@ -60,7 +61,7 @@ class BasisPursuit(Solver):
         noise_norm: Any = 0.0,
         *,
         max_iter: int = 50_000,
-        tol: float = 1e-7,
+        tol: float = 1e-6,
         nonnegative: bool = False,
         real: bool = False,
         callback: Callback | None = None,
@@ -104,15 +105,21 @@ class BasisPursuit(Solver):
         return state.descent.z
 
     def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
-        return state.violation.maximum(state.descent.slack)
+        unreachable = _is_unreachable(problem, state.descent.z, state.bound, self.tol)
+        return state.violation.maximum(state.descent.slack).masked_fill(unreachable, 0)
 
     def objective(self, problem: ScaledProblem, state: _State) -> Tensor:
         return (state.descent.z.abs() * (problem.unit / problem.size)).sum(1, keepdim=True) / problem.size
 
     def _solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
         found = super()._solve(problem, x)
-        residual = problem._data.squared_residual(found.z).sqrt()
-        gradient = problem.shrink(found.z + problem.correlation(found.z), 0 * residual) - found.z
-        outside = residual * problem.size > problem.per_problem("noise_norm", self.noise_norm)
-        stuck = outside & (found.status == Status.BUDGET) & (energy(gradient).sqrt() < _UNREACHABLE * residual)
-        return found._replace(status=found.status.masked_fill(stuck, Status.INFEASIBLE))
+        bound = problem.per_problem("noise_norm", self.noise_norm) / problem.size
+        unreachable = _is_unreachable(problem, found.z, bound, self.tol)
+        return found._replace(status=found.status.masked_fill(unreachable, Status.INFEASIBLE))
+
+
+def _is_unreachable(problem: ScaledProblem, x: Tensor, bound: Tensor, tol: float) -> Tensor:
+    """Whether x is outside the bound although it is as good as a least-squares fit."""
+    excess = problem._data.squared_residual(x).sqrt() - bound
+    gradient = problem.shrink(x + problem.correlation(x), 0 * excess) - x
+    return (excess > 2 * attainable(tol, x)) & (energy(gradient).sqrt() < _UNREACHABLE * excess)

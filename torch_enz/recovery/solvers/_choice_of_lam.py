@@ -66,8 +66,9 @@ def _judged(
     noise = criterion.variance(squared_residual, count, bound)
     error = assess(problem, z, noise, precisions).estimate.relative_error(problem)
     error = error.where(criterion.identifiable(squared_residual, count, bound), 1)
-    # An exact fit with at most m / 2 columns in general position is the only one.
-    unique = criterion.exact(squared_residual, bound) & (2 * count <= problem.rows)
+    # An exact fit with at most m / 2 columns in general position is the only one. Columns that are so alike
+    # that they lose half the digits are not in general position.
+    unique = criterion.exact(squared_residual, bound) & (2 * count <= problem.rows) & (error < bound.sqrt())
     if len(rows := (~unique & (error < UNTRUSTED)).nonzero()[:, 0]):
         distance = distance_to_rival(problem.select(rows), z[rows], noise[rows], nonnegative)
         error[rows] = torch.where(distance > _FAR, (distance / 2).clamp_max(1), error[rows])  # either may be right

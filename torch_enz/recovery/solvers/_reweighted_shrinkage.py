@@ -38,7 +38,7 @@ class SoftThresholding(Solver):
     _steps_per_weighting = 2
 
     def start(self, problem: ScaledProblem, x: Tensor) -> _State:
-        level = first_level(problem, x) * self._continues()
+        level = _STEEPEST * first_level(problem, x) * self._continues()
         return _State(start_descent(problem, x), level, torch.zeros_like(problem.unit), 0)
 
     def step(self, problem: ScaledProblem, state: _State) -> _State:

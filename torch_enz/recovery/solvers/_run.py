@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._numerics import widest
 from ...measures._counts import enz
 from ...measures._magnitudes import energy, floored
-from ..core._iteration import Checkpoint, attainable, iterate
+from ..core._iteration import Checkpoint, attainable, iterate, take
 from ..core._result import Solution
 from ._scaled_problem import ScaledProblem
 
@@ -32,12 +32,15 @@ class Run:
 
     def solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
         state = _State(self.solver.start(problem, x), x)
+        if len(x) > 1:  # a state that cannot be split fails now, and not only when some problem finishes early
+            take(state, problem._places[:0], len(x))
         found = iterate(self, problem, state, self.solver.max_iter, self.solver.check_every, ScaledProblem._select)
         return found._replace(history=tuple(self.tables))
 
     def _step(self, problem: ScaledProblem, state: _State, iteration: int) -> _State:
         self.steps = iteration + 1
-        if self.steps % self.solver.check_every == 0 or self.steps == self.solver.max_iter:
+        # Looking early finds a wrong shape before the next step trips over it.
+        if self.steps <= 2 or self.steps % self.solver.check_every == 0 or self.steps == self.solver.max_iter:
             state = state._replace(before=self._solution(problem, state).clone())  # a step may work in place
         return state._replace(own=self.solver.step(problem, state.own))
 

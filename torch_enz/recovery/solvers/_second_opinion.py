@@ -5,7 +5,7 @@ large entry may stand for several small ones, and nothing in the fit shows it. A
 
     v = argmin ½‖A(v − z)‖² + t·(‖v‖₁ + ρ‖v‖² / (2s)),    t = 2σ,    s = ‖z‖² / ‖z‖₁
 
-So go from z towards v, rescaled, for as long as the misfit rises by no more than chance allows, and see how far that is.
+So go from z towards v, rescaled, while the misfit rises by no more than chance allows, and see how far that is.
 """
 
 import torch
