@@ -44,12 +44,13 @@ def run(description, parts, add_arguments=None):
 @contextmanager
 def package_at(commit):
     """torch_enz as it was at a commit of this clone, imported beside the present one."""
-    command = ["git", "archive", "--prefix=torch_enz_before/", f"{commit}:torch_enz"]
+    name = f"torch_enz_{commit}"
+    command = ["git", "archive", f"--prefix={name}/", f"{commit}:torch_enz"]
     archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         sys.path.append(folder)
-        yield importlib.import_module("torch_enz_before")
+        yield importlib.import_module(name)
 
 
 def timed(function):

@@ -7,19 +7,17 @@ from functools import partial
 import numpy as np
 import scipy.fft
 import torch
-from common import header, package_at, peak_memory, race, row, run, timed
+from common import header, peak_memory, race, row, run, timed
 from real_problems import patches
 from scipy.sparse.linalg import LinearOperator
 from sklearn.decomposition import sparse_encode
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV, lasso_path, orthogonal_mp
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_enz as te
 from torch_enz.analysis import make_problem
 
 SEED = 5000
 SIZES = range(8, 29, 4)
-PLAIN_LBFGS = "eb46314"  # a release whose ENZRecovery has no preconditioner, and solves a batch one by one
 
 
 def error(found, x):
@@ -172,46 +170,6 @@ def speed(args):
         row(name, f"{taken / 2:.2f}", f"{errors.mean():.4f}")
 
 
-def host_synchronisations(function):
-    """The operations that turn a tensor into a number, or whose result has a shape that depends on values."""
-    names, calls = {"item", "is_nonzero", "_local_scalar_dense", "nonzero"}, []
-
-    class Counting(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            calls.append(func.overloadpacket.__name__ in names)
-            return func(*args, **(kwargs or {}))
-
-    with Counting():
-        function()
-    return sum(calls)
-
-
-def algorithm_1(args):
-    with package_at(PLAIN_LBFGS) as before:
-        header("", "success")
-        for name, package in {"plain L-BFGS": before, "ENZRecovery": te}.items():
-            errors = errors_of(package.ENZRecovery(), ensemble(1 if args.quick else 50), args.device)
-            row(name, f"{(errors <= 0.05).mean():.3f}")
-
-
-def algorithm_1_cost(args):
-    """The plain solver takes a batch one by one, so its time alone is also its time in a batch."""
-    A, b, _ = (part[:: 1 if args.quick else 3].to(args.device) for part in ensemble(1 if args.quick else 50))
-    solve, lone = te.ENZRecovery(), list(zip(A[::10], b[::10]))
-    with package_at(PLAIN_LBFGS) as before:
-        runs = {
-            "plain L-BFGS": lambda: [before.ENZRecovery()(*one) for one in lone],
-            "alone": lambda: [solve(*one) for one in lone],
-            "in a batch": partial(solve, A, b),
-        }
-        seconds = race(runs, 1)
-    header("", "ms a problem")
-    for name, count in zip(runs, (len(lone), len(lone), len(b))):
-        row(name, f"{1e3 * seconds[name] / count:.0f}")
-    one, all_of_them = (host_synchronisations(runs[name]) for name in ("alone", "in a batch"))
-    print(f"\nHost synchronisations: {one / len(lone):.0f} for one problem, and {all_of_them} for {len(b)}")
-
-
 def coding(args):
     """Patches without their means, on cosines that are oversampled twice along each side."""
     rng, count = np.random.default_rng(SEED), 50 if args.quick else 5000
@@ -354,6 +312,5 @@ def trust(args):
 warnings.simplefilter("ignore")  # hard problems make every solver warn; the errors say more
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
-    parts |= {"algorithm-1": algorithm_1, "algorithm-1-cost": algorithm_1_cost}
     parts |= {"coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
     run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})

@@ -37,6 +37,7 @@ for ax, noise in zip(axes.flat, noises):
     solvers = {
         "recover": te.recover,
         "ENZRecovery": te.ENZRecovery(),
+        "Algorithm 1": lambda A, b: te.ENZRecovery(0.005 * b.square().sum(1) / b.shape[1] ** 0.5)(A, b),
         "IRL1": tuned(IRL1, noise),
         "ISTA": tuned(ISTA, noise),
     }

@@ -21,7 +21,7 @@ SOLVERS = {
     "recover": lambda a, b, **k: lambda *p: te.recover(*p, **k),
     "matrix-free": lambda a, b, **k: lambda *p: te.recover(*p, engine="matrix-free", **k),
     "ENZRecovery": lambda a, b, **k: te.ENZRecovery(gamma=0.1, **k),
-    "Algorithm 1": lambda a, b, **k: te.ENZRecovery(0.03 * b * b, gamma=0.1, tol=2e-4, **k),
+    "Algorithm 1": lambda a, b, **k: te.ENZRecovery(0.03 * b * b, gamma=0.1, **k),
     "least squares": lambda a, b, **k: te.ReweightedLeastSquares(ENTROPY, 0.1 * b * b, **k),
     "shrinkage": lambda a, b, **k: te.ReweightedShrinkage(ENTROPY, 0.1 * b * b, **k),
     "ISTA": lambda a, b, **k: te.baselines.ISTA(0.2 * a * b, **k),
@@ -113,14 +113,15 @@ def test_square_and_tall(name, solve, m):
 
 
 @every_solver("ISTA", "IRL1")
-def test_a_batch_is_solved_as_if_alone(solve):
+def test_a_batch_is_solved_as_if_alone(name, solve):
+    tolerance = solve.tol if name == "Algorithm 1" else 1e-4  # its problems share one optimizer
     other = make_problem(30, 50, 2, noise=0.01, correlation=0, dynamic_range=0.5, seed=2)
     matrices, sides = torch.stack([A, A, other.A]), torch.stack([b, 0 * b, 3 * other.b])
     result = solve(matrices, sides)
     assert not result.x[1].any() and result.iterations[1] == 0 and result.converged.all()
     for i in (0, 2):
         alone = solve(matrices[i], sides[i])
-        assert relative_error(result.x[i], alone.x) < 1e-4 and result.reason[i] == alone.reason
+        assert relative_error(result.x[i], alone.x) < tolerance and result.reason[i] == alone.reason
     assert solve(A, b.expand(0, 30)).x.shape == (0, 50)
 
 

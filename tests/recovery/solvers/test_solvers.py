@@ -232,10 +232,11 @@ def test_nonnegative_omp_with_room_for_every_column_is_nnls():
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_basis_pursuit_agrees_with_a_linear_program(nonnegative):
     matrix = A[:20] * torch.logspace(-0.5, 0.5, 100)
+    side = matrix @ x.abs()
     columns = matrix if nonnegative else torch.cat([matrix, -matrix], 1)
-    best = scipy.optimize.linprog(torch.ones(columns.shape[1]), A_eq=columns, b_eq=b[:20])
-    result = te.baselines.BasisPursuit(tol=1e-7, nonnegative=nonnegative)(matrix, b[:20])
-    assert result.residual_norm < 1e-6 * b.norm()
+    best = scipy.optimize.linprog(torch.ones(columns.shape[1]), A_eq=columns, b_eq=side)
+    result = te.baselines.BasisPursuit(tol=1e-7, nonnegative=nonnegative)(matrix, side)
+    assert result.residual_norm < 1e-6 * side.norm()
     assert result.history[-1].objective == pytest.approx(best.fun, rel=1e-5) == float(result.x.abs().sum())
 
 

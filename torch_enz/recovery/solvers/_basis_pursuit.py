@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored, peak
+from ...measures._magnitudes import energy, floored, inner, peak
 from ..core._inputs import check_levels
 from ..core._iteration import attainable
 from ..core._proximal import Descent, descend, start_descent
@@ -24,7 +24,7 @@ from ._scaled_problem import ScaledProblem
 
 _STRENGTH = 0.003  # μ, as a fraction of the one at which x is zero
 _CLOSE = 0.1  # the inner problem's gradient, over the move of y
-_UNREACHABLE = 1e-4  # the misfit's gradient over the residual's excess, below which no x is taken to fit better
+_HUGE = 1e3  # an ℓ1 norm, for unit columns and ‖b‖ = 1, beyond which no x is looked for
 
 
 class _State(NamedTuple):
@@ -105,7 +105,10 @@ class BasisPursuit(Solver):
         return state.descent.z
 
     def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
-        unreachable = _is_unreachable(problem, state.descent.z, state.bound, self.tol)
+        # By duality, an x within the bound has ‖x‖₁ ≥ (⟨b, y⟩ − σ‖y‖) / ‖Aᴴy‖∞.
+        y = state.multiplier
+        largest = peak(problem.shrink(problem.A.adjoint(y), 0 * change).abs(), (-1,))
+        unreachable = inner(problem.b, y) - state.bound * energy(y).sqrt() > _HUGE * largest
         return state.violation.maximum(state.descent.slack).masked_fill(unreachable, 0)
 
     def objective(self, problem: ScaledProblem, state: _State) -> Tensor:
@@ -114,12 +117,6 @@ class BasisPursuit(Solver):
     def _solve(self, problem: ScaledProblem, x: Tensor) -> Solution:
         found = super()._solve(problem, x)
         bound = problem.per_problem("noise_norm", self.noise_norm) / problem.size
-        unreachable = _is_unreachable(problem, found.z, bound, self.tol)
+        outside = problem._data.squared_residual(found.z).sqrt() > bound + 2 * attainable(self.tol, x)
+        unreachable = outside & (found.status == Status.CONVERGED)
         return found._replace(status=found.status.masked_fill(unreachable, Status.INFEASIBLE))
-
-
-def _is_unreachable(problem: ScaledProblem, x: Tensor, bound: Tensor, tol: float) -> Tensor:
-    """Whether x is outside the bound although it is as good as a least-squares fit."""
-    excess = problem._data.squared_residual(x).sqrt() - bound
-    gradient = problem.shrink(x + problem.correlation(x), 0 * excess) - x
-    return (excess > 2 * attainable(tol, x)) & (energy(gradient).sqrt() < _UNREACHABLE * excess)

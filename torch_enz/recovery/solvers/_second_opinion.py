@@ -29,7 +29,8 @@ def distance_to_rival(problem: Problem, z: Tensor, noise: Tensor, nonnegative: b
     clean = problem._replace(b=problem.A(z))
     threshold = _LEVEL * noise.sqrt()
     ridge = _RIDGE * threshold * z.abs().sum(1, keepdim=True) / floored(energy(z))
-    descent = start_descent(clean, z)
+    # Entries that cancel each other would take long to shrink, so the start is no larger than b.
+    descent = start_descent(clean, z / energy(z).sqrt().clamp_min(1))
     for _ in range(_STEPS):
         descent = descend(clean, descent, threshold, momentum=True, nonnegative=nonnegative, ridge=ridge)
     gain = inner(descent.fit, clean.b) / floored(energy(descent.fit))  # undoes the shrinkage

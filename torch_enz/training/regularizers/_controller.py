@@ -65,7 +65,7 @@ class CountController(RunningModule):
         goal: Tensor | float,
         elapsed: int = 1,
         *,
-        damping: Tensor | float | None = None,
+        damping: Tensor | None = None,
         bound: str | None = None,
     ) -> None:
         """Apply the rule, ``elapsed`` steps after the last time. A count of NaN changes nothing."""

@@ -260,7 +260,8 @@ class TargetPenalty(RunningModule):
         elif self._step >= _SHORT_PATIENCE:
             self.controller.calibrate(_GUESSED_GRADIENT * ((log_sizes == 0) & (with_gradient == 0) & (vectors > 0)))
         goal = moving_goal(first, self.count, self._step / (_RAMP * self.steps))
-        damping = self.damper.update(count / goal) if self.alpha else 0.0  # thresholds answer fast, and would chatter
+        # Thresholds answer at once. Quicker terms would make them chatter, and would kill units.
+        damping = self.damper.update(count / goal) if self.alpha else None
         self.controller.update(count, goal, damping=damping, bound=self.bound)
 
     def _check_length(self, x: Tensor) -> None:
