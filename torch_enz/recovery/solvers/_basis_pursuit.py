@@ -23,7 +23,7 @@ from ._base import Callback, Solver, with_shared_options
 from ._scaled_problem import ScaledProblem
 
 _STRENGTH = 0.003  # μ, as a fraction of the one at which x is zero
-_CLOSE = 0.1  # the inner problem's gradient, over the move of y
+_CLOSE = 0.01  # the inner problem's gradient, over the move of y; with 0.1 some problems cycle
 _HUGE = 1e3  # an ℓ1 norm, for unit columns and ‖b‖ = 1, beyond which no x is looked for
 
 

@@ -7,7 +7,8 @@
 The hyperbolic sine makes the scale logarithmic on both sides of zero, so the same gains serve strengths of any size.
 The unit is a small fraction of the task's own gradient, so the units of the data and of the loss cancel.
 
-Where the count lags behind λ, the integral alone swings, and takes a fifth of the run to stop a collapse. Then
+Learned thresholds lag a little behind λ, and get a proportional term: K_P · clip(gap / band, −1, 1) inside the sinh.
+Where the whole model must move, that still swings, and takes a fifth of the run to stop a collapse. Then
 
     damping = (gap + K_D · change) / (band + jitter)
     λ = unit · (sinh(integral + damping) + K_A · (gap + band · damping))
@@ -30,6 +31,7 @@ _UNIT = 2e-3  # of the task's gradient: a weaker penalty has no effect, so the s
 _AUGMENTATION = 1 / _UNIT  # K_A
 _FIRST_INTEGRAL = 3.5  # λ starts at 3% of the task's gradient; a stronger start would stay in Adam's second moments
 _LARGEST_INTEGRAL = 20.0  # keeps λ finite where the goal cannot be reached
+_PROPORTIONAL_GAIN = 0.5  # K_P; without it many units of an autoencoder die, and with more its thresholds chatter
 _DERIVATIVE_GAIN = 2.0  # K_D; with the next rate it looks five steps ahead, which offsets the optimizer's momentum
 _CHANGE_RATE = 0.3  # of the gap's running mean
 _JITTER_RATE = 0.1
@@ -65,6 +67,7 @@ class CountController(RunningModule):
         goal: Tensor | float,
         elapsed: int = 1,
         *,
+        proportional: bool = False,
         damping: Tensor | None = None,
         bound: str | None = None,
     ) -> None:
@@ -73,9 +76,10 @@ class CountController(RunningModule):
         gap = torch.where(usable, (count / goal).log(), 0)
         least = -_LARGEST_INTEGRAL if self.signed and bound != "upper" else 0
         most = 0 if bound == "lower" else _LARGEST_INTEGRAL
-        self.integral.add_((gap / _BAND).clamp(-1, 1), alpha=_INTEGRAL_GAIN * elapsed / self.steps).clamp_(least, most)
+        error = (gap / _BAND).clamp(-1, 1)
+        self.integral.add_(error, alpha=_INTEGRAL_GAIN * elapsed / self.steps).clamp_(least, most)
         if damping is None:
-            strength = self.integral.sinh()
+            strength = (self.integral + _PROPORTIONAL_GAIN * proportional * error).clamp(least, most).sinh()
         else:
             strength = (self.integral + damping).clamp(least, most).sinh() + _AUGMENTATION * (gap + _BAND * damping)
         if bound is not None:

@@ -251,8 +251,11 @@ class TargetPenalty(RunningModule):
         blend(self.first_count, count, 0)
         blend(self.closing_count, count, min(2 / (_CLOSING * self.steps), 1))
         first = self.first_count
-        if self.bound is not None:  # a bound that holds from the start needs no ramp
-            first = first.clamp_max(self.count) if self.bound == "lower" else first.clamp_min(self.count)
+        # A bound that holds from the start needs no ramp. Nor do too few nonzeros, which the task itself adds to.
+        if self.bound == "lower":
+            first = first.clamp_max(self.count)
+        elif self.bound == "upper" or not self.alpha:
+            first = first.clamp_min(self.count)
         self.controller.start_upwards((first > 0) & (first < self.count))
         self.controller.calibrate((log_sizes / with_gradient).exp() * with_gradient / scaling)
         if self._step >= min(_PATIENCE, _CLOSING * self.steps):
@@ -260,9 +263,8 @@ class TargetPenalty(RunningModule):
         elif self._step >= _SHORT_PATIENCE:
             self.controller.calibrate(_GUESSED_GRADIENT * ((log_sizes == 0) & (with_gradient == 0) & (vectors > 0)))
         goal = moving_goal(first, self.count, self._step / (_RAMP * self.steps))
-        # Thresholds answer at once. Quicker terms would make them chatter, and would kill units.
         damping = self.damper.update(count / goal) if self.alpha else None
-        self.controller.update(count, goal, damping=damping, bound=self.bound)
+        self.controller.update(count, goal, proportional=True, damping=damping, bound=self.bound)
 
     def _check_length(self, x: Tensor) -> None:
         """It is no error, since sequences differ in length from batch to batch."""
