@@ -95,6 +95,7 @@ class LikeCuda(Operations):
     # Each of these returns a number, or a shape that depends on values. bincount reads both ends of its input.
     SYNCS = MappingProxyType(
         {"_local_scalar_dense": 1, "nonzero": 1, "equal": 1, "masked_select": 1, "bincount": 2, "unique_dim": 1}
+        | {"item": 1, "is_nonzero": 1}  # inference mode does not break these down
     )
     # By torch's list for use_deterministic_algorithms, in any version that we support.
     NONDETERMINISTIC = frozenset(["median", "nanmedian", "kthvalue", "histc", "put_", "put"])

@@ -85,8 +85,16 @@ def test_stability(run):
 
 
 def test_success_rate(run):
-    rates = {line.split()[3]: numbers(line)[-1] for line in run("paper/success_rate", "--quick").splitlines()[:5]}
+    rates = {line.split()[3]: numbers(line)[-1] for line in run("paper/success_rate", "--quick").splitlines()[:6]}
     assert drawn(run) and rates["recover"] == 1 > rates["ISTA"]
+
+
+def test_compare_solvers(run):
+    pursuit, _, own, entropy = (
+        numbers(line)[-1] for line in run("compare_solvers", "--trials", 4, "--sizes", 4, 15).splitlines()
+    )
+    finals = [history[-1].objective for history in run.variables["histories"].values()]
+    assert drawn(run) and 0.5 <= pursuit < min(own, entropy) and finals == pytest.approx([finals[0]] * 3)
 
 
 def test_denoising_table(run):

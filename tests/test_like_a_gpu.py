@@ -33,6 +33,8 @@ CALLS = {
     "`recover`, with outliers": lambda A, b, _: te.recover(A, b, outliers=True).x,
     "`recover`, with groups": lambda A, b, _: te.recover(A, b, groups=[i // 2 for i in range(256)], unpenalized=0).x,
     "`ReweightedShrinkage`": lambda A, b, _: te.ReweightedShrinkage(ENTROPY, 1e-3 * b.norm() ** 2)(A, b).x,
+    "`ENZRecovery`": lambda A, b, _: te.ENZRecovery()(A, b).x,
+    "`OMP`": lambda A, b, _: te.baselines.OMP(10)(A, b).x,
     "`denoise`": lambda A, b, image: te.denoise(image, channel_axis=0),
     '`denoise`, `"nonlocal"`': lambda A, b, image: te.denoise(image, method="nonlocal", channel_axis=0),
     "`restore`": lambda A, b, image: te.restore(te.operators.Mask(NOISY[1] > IMAGE), image[0]),
