@@ -2,12 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Collection
+import threading
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_FILTERS = threading.RLock()
 
 
 def check_number(
@@ -76,3 +81,11 @@ def to_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     if not (array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array).to(device or "cpu")
+
+
+@contextmanager
+def ignoring_warnings(message: str = "") -> Iterator[None]:
+    """The filters are global, and two threads that overlap in here would leave them changed for good."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield

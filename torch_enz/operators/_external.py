@@ -1,7 +1,6 @@
 """Operators that call someone else's code."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
+from .._checks import ignoring_warnings, to_tensor
 from .._numerics import as_constant
 from ..measures._magnitudes import as_float
 from ._base import Operator
@@ -34,8 +33,7 @@ class VectorFunction:
         return result.to(dtype).reshape(*x.shape[:-1], -1)
 
     def _takes_tensors(self, vector: Tensor) -> bool:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # NumPy code may grumble at this one trial
+        with ignoring_warnings():  # NumPy code may grumble at this one trial
             try:
                 return isinstance(self.function(vector.clone()), Tensor)
             except (TypeError, AttributeError):

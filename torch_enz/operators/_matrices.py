@@ -1,24 +1,19 @@
 """Operators that store their entries."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
+from .._checks import ignoring_warnings, to_tensor
 from .._numerics import as_constant
 from ..measures._magnitudes import floored, norm
 from ._base import Operator
 
 
-@contextmanager
-def quiet_sparse() -> Iterator[None]:
+def quiet_sparse() -> AbstractContextManager[None]:
     """The caller did not ask for the CSR layout, and should not be warned about it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        yield
+    return ignoring_warnings("Sparse CSR tensor support is in beta")
 
 
 def _common_dtype(matrix: Tensor, x: Tensor) -> torch.dtype:

@@ -247,6 +247,7 @@ def test_basis_pursuit_with_a_bound_is_the_lasso_with_that_residual():
     assert relative_error(found[:2], lassos.x).max() < 1e-4 and not found[2].any()
 
 
-def test_basis_pursuit_says_when_no_x_is_within_the_bound():
+@pytest.mark.parametrize("columns", [torch.arange(10), x != 0], ids=["far", "near"])
+def test_basis_pursuit_says_when_no_x_is_within_the_bound(columns):
     with pytest.warns(te.RecoveryWarning, match="raise noise_norm"):
-        assert not te.baselines.BasisPursuit()(A[:, :10], b).converged
+        assert not te.baselines.BasisPursuit(max_iter=1000)(A[:, columns], b).converged

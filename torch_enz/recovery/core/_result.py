@@ -18,6 +18,7 @@ class Status(IntEnum):
     NOT_FINITE = 6
     INCONSISTENT = 7
     WORSE_THAN_ZERO = 8
+    STILL_OUTSIDE = 9
 
 
 REASONS = {
@@ -31,6 +32,9 @@ REASONS = {
     ),
     Status.INFEASIBLE: (
         "no x was found within noise_norm, so the fit is not to be trusted: raise noise_norm, or leave it out"
+    ),
+    Status.STILL_OUTSIDE: (
+        "max_iter ran out before x came within noise_norm: raise noise_norm if b is noisy, and otherwise max_iter"
     ),
     Status.STOPPED: "stopped by the callback",
     Status.NOT_FINITE: "the iteration gave NaN or inf, and x is the best finite iterate: check what A returns",

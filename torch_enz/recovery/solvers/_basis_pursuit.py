@@ -118,5 +118,5 @@ class BasisPursuit(Solver):
         found = super()._solve(problem, x)
         bound = problem.per_problem("noise_norm", self.noise_norm) / problem.size
         outside = problem._data.squared_residual(found.z).sqrt() > bound + 2 * attainable(self.tol, x)
-        unreachable = outside & (found.status == Status.CONVERGED)
-        return found._replace(status=found.status.masked_fill(unreachable, Status.INFEASIBLE))
+        status = found.status.masked_fill(outside & (found.status == Status.CONVERGED), Status.INFEASIBLE)
+        return found._replace(status=status.masked_fill(outside & (status == Status.BUDGET), Status.STILL_OUTSIDE))
