@@ -113,13 +113,13 @@ def cost(args):
 
 
 def batches(args):
-    """How far the answers in a batch are from those to the same problems alone."""
+    """How far the answers in a batch are from those to the same problems alone, over the norm of the true x."""
     header("", "k", "median", "over 0.01", "largest")
     for k in (12, 24):
-        A, b, _ = make_problem(k=k, batch=2 if args.quick else 40, seed=SEED)
+        A, b, x = make_problem(k=k, batch=2 if args.quick else 40, seed=SEED)
         for name, solve in {"λ given": algorithm_1, "λ chosen": te.ENZRecovery(), "recover": te.recover}.items():
             alone = torch.stack([solve(*one).x for one in zip(A, b)])
-            gaps = errors_of(solve, (A, b, alone), args.device)
+            gaps = ((solve(A.to(args.device), b.to(args.device)).x.cpu() - alone).norm(dim=1) / x.norm(dim=1)).numpy()
             row(name, k, f"{np.median(gaps):.0e}", f"{(gaps > 0.01).mean():.0%}", f"{gaps.max():.1g}")
 
 
