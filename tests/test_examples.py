@@ -174,7 +174,8 @@ def test_sparse_network(run):
 
 
 @needs_fsdp_on_cpu
-@pytest.mark.parametrize(("ranks", "flags"), [(1, ["--fsdp"]), slow_case(2, ["--fsdp"]), slow_case(2, [])])
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "flags"), [(1, ["--fsdp"]), (2, ["--fsdp"]), (2, [])])
 def test_torchrun(ranks, flags):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

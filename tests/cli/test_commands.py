@@ -10,6 +10,7 @@ import torch_enz as te
 from torch_enz.cli import main
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
     results = {line.split("  ")[0]: line.split()[-2] for line in capsys.readouterr().out.splitlines() if "  " in line}

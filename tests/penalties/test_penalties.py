@@ -91,6 +91,7 @@ def test_compiles_to_one_graph(make):
     assert_close(gradient(torch.compile(penalty, fullgraph=True, backend="aot_eager"), x), gradient(penalty, x))
 
 
+@pytest.mark.slow
 def test_compiles_with_the_default_backend(device):
     penalty, x = te.ENZPenalty(), torch.randn(300, device=device).relu()
     assert_close(gradient(torch.compile(penalty, fullgraph=True), x), gradient(penalty, x), rtol=1e-4, atol=1e-4)

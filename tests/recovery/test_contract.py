@@ -112,7 +112,7 @@ def test_square_and_tall(name, solve, m):
     assert relative_error(solve(A, b).x, x) < 0.02
 
 
-@every_solver("ISTA", "IRL1")
+@every_solver("ISTA", "IRL1", "Algorithm 1", "basis pursuit")
 def test_a_batch_is_solved_as_if_alone(name, solve):
     tolerance = solve.tol if name == "Algorithm 1" else 1e-4  # its problems share one optimizer
     other = make_problem(30, 50, 2, noise=0.01, correlation=0, dynamic_range=0.5, seed=2)
@@ -125,7 +125,7 @@ def test_a_batch_is_solved_as_if_alone(name, solve):
     assert solve(A, b.expand(0, 30)).x.shape == (0, 50)
 
 
-@every_solver("ISTA", "IRL1")
+@every_solver("ISTA", "IRL1", "Algorithm 1", "basis pursuit")
 def test_dtypes(solve):
     single = solve(A.float(), b.float()).x
     assert single.dtype == torch.float32 and relative_error(single, x) < 0.02
@@ -148,7 +148,7 @@ def test_nonnegative(name):
         assert solve(A, b).x.min() >= 0 > x.min()
 
 
-@every_solver("ISTA", "IRL1")
+@every_solver("ISTA", "IRL1", "Algorithm 1", "basis pursuit")
 def test_leaves_everything_untouched(solve):
     expected, inputs = solve(A, b).x, (A.clone().requires_grad_(), b.clone().requires_grad_())
     state, threads = torch.get_rng_state(), torch.get_num_threads()
@@ -219,7 +219,7 @@ def test_real(name):
     assert found.dtype == torch.float64 and relative_error(found, x) < 0.02
 
 
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", [slow_case(name) if name in ("ISTA", "IRL1") else name for name in CLASSES])
 def test_history_and_callback_describe_the_same_run(name):
     seen = []
     sides = torch.stack([b, 0 * b, -2 * b])

@@ -150,6 +150,7 @@ def test_algorithm_1_stops_each_problem_of_a_batch_on_its_own():
     assert [step[:2] for step in result.history] == expected
 
 
+@pytest.mark.slow
 def test_algorithm_1_synchronises_for_a_batch_about_as_often_as_for_one_problem():
     A, b, _ = make_problem(k=16, batch=100, seed=3)
     counts = []

@@ -50,7 +50,8 @@ def test_reaches_the_count(activation, count, alpha, units):
     assert Run(activation, count, 600, alpha, units).fit(600).count() == pytest.approx(count, rel=0.05)
 
 
-@pytest.mark.parametrize(("steps", "rate"), [(2500, 5e-3), pytest.param(10_000, 3e-3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("steps", "rate"), [(2500, 5e-3), (10_000, 3e-3)])
 def test_holds_the_count_through_a_long_run_at_a_constant_learning_rate(steps, rate):
     model = nn.Sequential(nn.Linear(12, 48), te.EntropyThreshold(48), nn.Linear(48, 12))
     optimizer, target, counts = torch.optim.Adam(model.parameters(), rate, fused=True), te.TargetPenalty(3, steps), []

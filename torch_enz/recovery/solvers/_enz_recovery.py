@@ -99,7 +99,7 @@ class ENZRecovery(Solver):
         ValueError: If an argument is out of range.
 
     Example:
-        >>> A, b, x = te.analysis.make_problem(k=5, noise=0.01, seed=0)
+        >>> A, b, x = te.analysis.make_problem(k=5, noise=0.01, dynamic_range=1, seed=0)
         >>> result = te.ENZRecovery()(A, b)
         >>> bool(result.converged), int(result.x.count_nonzero()), bool((result.x - x).norm() < 0.02 * x.norm())
         (True, 5, True)
