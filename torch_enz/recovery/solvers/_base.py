@@ -176,7 +176,7 @@ class Solver(ABC):
         return change
 
     def objective(self, problem: ScaledProblem, state: Any) -> Tensor:
-        """Give the objective for the history. By default it is the problem's own, at :meth:`solution`.
+        """Give the objective for the history. By default it is the problem's own, at the state's x.
 
         Args:
             problem: The problems that have not finished.
