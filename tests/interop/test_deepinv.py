@@ -4,6 +4,7 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from tests.helpers import gradient, relative_error
+from torch_enz.operators._external import read_physics
 
 deepinv = pytest.importorskip("deepinv")
 ENZPrior = te.interop.deepinv.ENZPrior
@@ -73,3 +74,20 @@ def test_stacked_physics_and_their_adjoints():
     parts[0].A_adjoint = lambda y: 2 * type(parts[0]).A_adjoint(parts[0], y)
     with pytest.raises(ValueError, match="does not match"):
         te.operators.check_adjoint(parts[0])
+
+
+def test_enz_recovery_on_a_physics_too_large_to_form():
+    """It runs each problem at several weights at once, so the physics sees each image's place more than once."""
+    x = 1.0 * (torch.rand(2, 1, 24, 24) < 0.02)
+    physics = deepinv.physics.CompressedSensing(m=150, img_size=(1, 24, 24))
+    result = te.ENZRecovery()(physics, physics.A(x))
+    assert result.converged.all() and (result.x - x).abs().max() < 1e-4
+
+
+def test_problems_that_share_a_place_in_a_physics_keep_their_own_products():
+    masks = 1.0 * (torch.rand(2, 1, 4, 4) < 0.5)
+    index = torch.tensor([1, 0, 1, 1, 0])
+    A = read_physics(deepinv.physics.Inpainting((1, 4, 4), masks), masks)[0].select_problems(index)
+    rows = torch.randn(5, 16)
+    for product in (A, A.adjoint):
+        assert_close(product(rows), masks.flatten(1)[index] * rows)

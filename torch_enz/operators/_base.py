@@ -141,7 +141,7 @@ class Operator(ABC):
         """Keep the maps of some problems. A subclass that sets ``problem_count`` must define this.
 
         Args:
-            index: The places of those problems in the batch.
+            index: The places of those problems in the batch. A place may come more than once.
 
         Returns:
             Their maps, or this operator if all problems share it.

@@ -85,13 +85,17 @@ class Physics(Operator):
     """deepinv's ``A`` and ``A_adjoint`` on a batch of flattened images. Calling the physics would add noise.
 
     A physics may hold a mask for each image, so it always sees the whole batch, with zeros in idle places. A stacked
-    one gives a list of measurements, which are joined.
+    one gives a list of measurements, which are joined. Problems that share a place take turns in it.
     """
 
     def __init__(self, physics: Any, x_shape: torch.Size, y: Any, index: Tensor) -> None:
         self.physics, self.x_shape, self.y, self.index = physics, x_shape, y, index
         self.shape = (sum(math.prod(part.shape[1:]) for part in _parts(y)), math.prod(x_shape[1:]))
         self.problem_count = len(index)
+        places, order = index.sort(stable=True)
+        turns = torch.arange(len(index), device=index.device) - torch.searchsorted(places, places)
+        self._turns = turns.scatter(0, order, turns)
+        self._turn_count = int(turns.max()) + 1 if len(index) else 1
 
     def forward(self, x: Tensor) -> Tensor:
         return self._apply(lambda whole: _joined(self.physics.A(whole.view(self.x_shape))), x)
@@ -107,7 +111,9 @@ class Physics(Operator):
     def _apply(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         if rows.ndim > 2:
             return torch.stack([self._apply(function, part) for part in rows])
-        return function(rows.new_zeros(self.x_shape[0], rows.shape[-1]).index_copy(0, self.index, rows))[self.index]
+        places = (self._turns, self.index)
+        batches = rows.new_zeros(self._turn_count, self.x_shape[0], rows.shape[-1]).index_put(places, rows)
+        return torch.stack([function(batch) for batch in batches])[places]
 
     def select_problems(self, index: Tensor) -> Operator:
         return Physics(self.physics, self.x_shape, self.y, self.index[index])
