@@ -51,11 +51,9 @@ class Optimality:
         wide = torch.promote_types(g.dtype, widest(g.device)) if isinstance(self.A, Dense) else g.dtype
         x, support = self.x.to(wide), self.x != 0
         A, squares = self.A.cast_like(x), 1 if self.weights is None else self.weights.square()
-        sizes = (
-            A.compute_column_norms(x)
-            if self.ridge is None
-            else torch.hypot(A.compute_column_norms(x), self.ridge.sqrt())
-        )
+        sizes = A.compute_column_norms(x)
+        if self.ridge is not None:
+            sizes = torch.hypot(sizes, self.ridge.sqrt())
         scaling = sizes.reciprocal().where(support, 0)
         with torch.enable_grad():
             x = x.clone().requires_grad_()

@@ -37,11 +37,10 @@ def sparse_fits(problem: Problem, estimate: Tensor, count: Tensor, bound: Tensor
     """``count`` is about the most nonzeros to expect, and ``bound`` (B, 1) the residual that rounding leaves."""
     criterion = DescriptionLength(problem, bounded=False)
     precisions = None
+    m, n = problem.A.shape
     if problem.factored:
         z = _on_a_matrix(problem, estimate, criterion, bound, nonnegative)
-    elif (width := min(2 * int(count) + _SPARE, problem.A.shape[1])) <= min(
-        _MOST_COLUMNS, _MOST_ENTRIES // problem.A.shape[0]
-    ):
+    elif (width := min(2 * int(count) + _SPARE, n)) <= min(_MOST_COLUMNS, _MOST_ENTRIES // m):
         z, precisions = _on_likely_columns(problem, estimate, width, criterion, bound, nonnegative)
     else:
         z = _above_the_noise(problem, estimate, criterion, bound, nonnegative)
