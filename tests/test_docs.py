@@ -30,6 +30,7 @@ def test_snippet_runs(code, tmp_path, monkeypatch):
     exec(code, {})
 
 
+@pytest.mark.slow
 def test_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     pytest.importorskip("sklearn")
     pytest.importorskip("matplotlib").use("Agg")

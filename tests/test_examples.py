@@ -123,6 +123,7 @@ def test_a_learned_sensing_matrix_beats_its_start(run, steps, ratio):
     assert learned < ratio * random
 
 
+@pytest.mark.slow
 def test_mixture_of_experts_holds_its_counts(run):
     _, each_digit, over_all, _ = numbers(run("mixture_of_experts", 3, "--steps", 600).splitlines()[-1])
     assert each_digit == pytest.approx(3, rel=0.05) and over_all > 0.95 * 7.5

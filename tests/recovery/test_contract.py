@@ -40,7 +40,7 @@ def every_solver(*slow):
     return pytest.mark.parametrize("name", [slow_case(name) if name in slow else name for name in SOLVERS])
 
 
-@pytest.fixture(params=SOLVERS)
+@pytest.fixture(params=[slow_case(name) if name in ("ISTA", "Algorithm 1") else name for name in SOLVERS])
 def name(request):
     return request.param
 

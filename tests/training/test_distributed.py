@@ -6,7 +6,8 @@ import pytest
 from tests.helpers import needs_fsdp_on_cpu, on_loopback
 
 
-@pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=[needs_fsdp_on_cpu, pytest.mark.slow])])
+@pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=needs_fsdp_on_cpu)])
+@pytest.mark.slow
 def test_two_ranks_match_one_process(tmp_path, pytestconfig, wrapper):
     ranks = [
         subprocess.Popen(

@@ -28,6 +28,7 @@ def spike_train(n, dtype=torch.float64, noise=0.01):
         pytest.param(12_000, torch.float64, {}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_separated_spikes_are_found_at_any_length(n, dtype, options):
     A, b, x = spike_train(n, dtype)
     with no_default_device():
