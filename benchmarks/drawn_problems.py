@@ -209,6 +209,27 @@ def library(rng):
     return A, at_random_places(terms, A.shape[1], rng) / np.linalg.norm(A, axis=0)
 
 
+def slow_decay(rng):
+    """Spikes at random times, each of which fades over dozens of samples, as the calcium in a neuron does."""
+    n = rng.integers(200, 600)
+    decay = rng.uniform(15, 60)
+    A = convolution(n, lambda t: np.exp(-abs(t) / decay) * (t >= 0), n)
+    return A, at_random_places(1.0 + rng.poisson(0.2, count(n, rng)), n, rng)
+
+
+TASKS = (library, slow_decay)
+
+
+def draw_task(index, seed):
+    """Two common tasks on very coherent columns, each with a sparse x of its own. Half of the spikes have a known sign."""
+    rng = np.random.default_rng([seed, index])
+    task = TASKS[index % len(TASKS)]
+    A, x = task(rng)
+    noise = rng.choice((*NOISES, 0.25))
+    nonnegative = task is slow_decay and bool(rng.integers(2))
+    return Drawn(task.__name__, "", noise, Inverse(A, noisy(A @ x, noise, rng), x, nonnegative))
+
+
 EXACTLY_SPARSE = (spikes, signs, separated_spikes, bursts, edges)
 SPARSE_NOISES = (0, 0.003, 0.02, 0.1, 0.25)
 
