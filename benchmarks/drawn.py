@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from common import header, row, run
 from drawn_baselines import baseline_errors
-from drawn_problems import HELD_OUT, TUNING, draw
+from drawn_problems import HELD_OUT, TUNING, draw, draw_task
 
 import torch_enz as te
 
-SEED, COUNT = 9001, 300
+SEED, COUNT, TASK_COUNT = 9001, 300, 60
 SIZES = {"n up to 200": 200, "n of 400": 640, "n of 676 to 4,900": np.inf}
 
 
@@ -27,23 +27,35 @@ def best_baseline(drawn, key, path):
     return min(known[key].values())
 
 
+def outcome(drawn, key, args):
+    """Our error, that of the best baseline, and the one that we expect."""
+    A, b, _, nonnegative = problem = drawn.problem
+    result = te.recover(A, b, nonnegative=nonnegative)
+    best = best_baseline(drawn, f"{key} {A.shape}", args.baselines)
+    return problem.error(result.x.numpy()), best, float(result.expected_error)
+
+
 def compare(args):
     groups = defaultdict(list)
     for index in range(10 if args.quick else COUNT):
         drawn = draw(index, args.seed, largest=100 if args.quick else None)
-        A, b, _, nonnegative = problem = drawn.problem
-        result = te.recover(A, b, nonnegative=nonnegative)
-        error = problem.error(result.x.numpy())
-        outcome = (
-            error,
-            best_baseline(drawn, f"{args.seed} {index} {A.shape}", args.baselines),
-            float(result.expected_error),
-        )
+        figures = outcome(drawn, f"{args.seed} {index}", args)
         half = "tuning operators" if drawn.operator in [kind.__name__ for kind in TUNING] else "held-out operators"
-        size = next(name for name, most in SIZES.items() if A.shape[1] <= most)
+        size = next(name for name, most in SIZES.items() if drawn.problem.A.shape[1] <= most)
         for group in ("all", half, size, drawn.operator, drawn.signal, f"noise {drawn.noise}"):
-            groups[group].append(outcome)
+            groups[group].append(figures)
+    tabulate(groups)
 
+
+def tasks(args):
+    groups = defaultdict(list)
+    for index in range(1 if args.quick else TASK_COUNT):
+        drawn = draw_task(index, args.seed)
+        groups[drawn.operator].append(outcome(drawn, f"task {args.seed} {index}", args))
+    tabulate(groups)
+
+
+def tabulate(groups):
     header(
         "",
         "problems",
@@ -80,4 +92,4 @@ if __name__ == "__main__":
         "ignore"
     )  # the table counts our flags, and the baselines' warnings say less than their errors
     logging.disable(logging.WARNING)
-    run(__doc__, {"compare": compare}, add_arguments)
+    run(__doc__, {"compare": compare, "tasks": tasks}, add_arguments)

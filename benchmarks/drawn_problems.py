@@ -221,7 +221,7 @@ TASKS = (library, slow_decay)
 
 
 def draw_task(index, seed):
-    """Two common tasks on very coherent columns, each with a sparse x of its own. Half of the spikes have a known sign."""
+    """Two common tasks on very coherent columns. Half of the spikes have a known sign."""
     rng = np.random.default_rng([seed, index])
     task = TASKS[index % len(TASKS)]
     A, x = task(rng)

@@ -193,6 +193,46 @@ def coding(args):
             row(sigma, name, f"{seconds:.2f}", f"{found:.3f}", f"{np.count_nonzero(codes) / len(B):.1f}")
 
 
+def many_signals(args):
+    """8 of 256 Gaussian atoms in each signal, with 3% noise. Only the baselines are told that number."""
+    import spams
+
+    rng, count = np.random.default_rng(SEED), 100 if args.quick else 10_000
+    D = rng.standard_normal((64, 256))
+    D /= np.linalg.norm(D, axis=0)
+    x = rng.standard_normal((count, 256)) * (rng.random((count, 256)).argsort(1) < 8)
+    B = x @ D.T + 0.03 * (8 / 64) ** 0.5 * rng.standard_normal((count, 64))
+    on_device = [torch.from_numpy(part).to(args.device) for part in (D, B)]
+    coders = {
+        "scikit-learn's OMP": lambda: orthogonal_mp(D, B.T, n_nonzero_coefs=8, precompute=True).T,
+        "recover": lambda: te.recover(*on_device, kind="sparse").x.cpu().numpy(),
+        "baselines.OMP": lambda: te.baselines.OMP(8, history=False)(*on_device).x.cpu().numpy(),
+        "SPAMS": lambda: spams.omp(B.T, np.asfortranarray(D), L=8, numThreads=args.threads).T.toarray(),
+    }
+    seconds = race(coders, 1 if args.quick else 5)
+    header(f"{count:,} signals", "s", "over scikit-learn's", "error")
+    for name, encode in coders.items():
+        ratio = seconds[name] / seconds["scikit-learn's OMP"]
+        row(name, f"{seconds[name]:.2f}", f"{ratio:.2f}", f"{error(encode().ravel(), x.ravel()):.4f}")
+
+
+def joint_sides(device, count):
+    generator = torch.Generator().manual_seed(SEED)
+    A, x, noise = (
+        torch.randn(size, generator=generator).double() for size in ((100, 1000), (count, 1000), (count, 100))
+    )
+    x[:, 20:] = 0
+    b = (x @ A.T + 0.2 * noise).to(device)
+    te.recover(A.to(device), b[:2], joint=True)  # loads the code, unmeasured
+    return lambda: float(error(te.recover(A.to(device), b, joint=True).x.cpu().numpy().ravel(), x.numpy().ravel()))
+
+
+def joint_memory(args):
+    count = 10 if args.quick else 1000
+    memory, seconds, found = peak_memory(joint_sides, args.device, count)
+    print(f"{count:,} right-hand sides at 100 × 1,000: {memory / 2**20:.0f} MiB, {seconds:.1f} s, error {found:.4f}")
+
+
 def spike_train(device, n, draw=0):
     """Spikes about 60 apart under a Gaussian of width 5, with noise of 0.01."""
     rng, x, places = np.random.default_rng(SEED + draw), np.zeros(n), np.arange(40, n - 40, 60)
@@ -313,4 +353,5 @@ warnings.simplefilter("ignore")  # hard problems make every solver warn; the err
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
     parts |= {"coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
+    parts |= {"signals": many_signals, "joint": joint_memory}
     run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})

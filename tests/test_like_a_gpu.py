@@ -18,8 +18,9 @@ from torch.testing import assert_close
 import torch_enz as te
 from tests.helpers import LikeCuda, Operations, PeakMemory
 from torch_enz.operators import _dct
-from torch_enz.recovery.automatic.gaussian._exact import Sites
-from torch_enz.recovery.automatic.sparse._ranking import Ranking, _State
+from torch_enz.recovery.automatic._priors import SpikeAndSlab
+from torch_enz.recovery.automatic._propagate import first_sites, propagate
+from torch_enz.recovery.automatic._sparse_fit import RANKING
 from torch_enz.recovery.core._problem import Problem, with_unit_columns
 
 A, b, _ = (t.float() for t in te.analysis.make_problem(m=64, n=256, k=10, noise=0.01, seed=0))
@@ -184,9 +185,12 @@ def test_a_step_of_the_dense_search_is_one_graph():
     matrix, factors = with_unit_columns(te.operators.as_operator(A), b, dense=True)
     one = torch.ones(1, 1)
     problem = Problem(matrix, (b / b.norm())[None], factors[None], one, len(A), 0 * one, True)
-    state = _State(Sites(0.01 * problem.unit**0, 0 * problem.unit, 0.01 * one), 0 * problem.unit, one)
-    step = Ranking(problem, False)._step
-    assert_close(torch.compile(step, fullgraph=True, backend="eager")(problem, state, 0), step(problem, state, 0))
+
+    def step():
+        prior = SpikeAndSlab(problem, False)
+        return propagate(problem, prior, first_sites(problem), RANKING._replace(steps=1), 0 * one).sites
+
+    assert_close(torch.compile(step, fullgraph=True, backend="eager")(), step())
 
 
 def test_solves_that_overlap_in_threads_leave_tf32_as_it_was(tf32):

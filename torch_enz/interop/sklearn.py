@@ -11,10 +11,9 @@ from .._checks import check_choice
 from .._extras import require
 from .._numerics import plain_arithmetic
 from ..recovery.automatic._outliers import without_outliers
+from ..recovery.automatic._regression import complaints, regress
 from ..recovery.automatic._search import KINDS, Search
 from ..recovery.automatic._structure import Structure, column_mask, group_labels, read_structure
-from ..recovery.automatic.regression._diagnosis import complaints
-from ..recovery.automatic.regression._regress import regress
 from ..recovery.core._inputs import Inputs, read_inputs
 from ..recovery.core._measurements import measurement_weights
 from ._standardize import standardized

@@ -92,6 +92,11 @@ def norm(x: Tensor, dim: int = -1) -> Tensor:
     return top * magnitudes.div_(top).square_().sum(dim, keepdim=True).sqrt()
 
 
+def squared(x: Tensor) -> Tensor:
+    """|x|², entry by entry."""
+    return x.abs().square() if x.is_complex() else x * x
+
+
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """The real part of uᴴv along the last axis, which is kept."""
     return ((u.conj() * v).real if u.is_complex() else u * v).sum(-1, keepdim=True)

@@ -37,6 +37,11 @@ def test_separated_spikes_are_found_at_any_length(n, dtype, options):
     assert relative_error(result.x, x) < 0.01 and result.expected_error < 0.02
 
 
+def test_without_noise_a_long_train_gets_no_further_entries():
+    A, b, x = spike_train(1500, noise=0)
+    assert torch.equal(te.recover(A, b).x != 0, x != 0)
+
+
 def test_a_long_batch_meets_its_bounds():
     A, b, x = spike_train(700)
     noise = (b - A(x)).norm()

@@ -10,16 +10,13 @@ from torch.testing import assert_close
 
 import torch_enz as te
 from torch_enz.operators._matrices import Dense
-from torch_enz.recovery.automatic.gaussian._exact import Cavity, Sites, exact_posterior
-from torch_enz.recovery.automatic.gaussian._propagation import Damping, next_sites
-from torch_enz.recovery.automatic.gaussian._sampled import SampledPosterior
-from torch_enz.recovery.automatic.gaussian._tied import tied, tied_posterior
-from torch_enz.recovery.automatic.shrunk._elastic_net import elastic_net
-from torch_enz.recovery.automatic.shrunk._neighbours import Neighbours
-from torch_enz.recovery.automatic.shrunk._scale_mixture import ScaleMixture, tilted_moments
-from torch_enz.recovery.automatic.shrunk._signs import prevailing_sign
-from torch_enz.recovery.core._iterative_ridge import solve_ridge
+from torch_enz.recovery.automatic._blocks import _lasso
+from torch_enz.recovery.automatic._gaussian import Cavity, MatrixRidge, SampledRidge, Sites, with_tied_variances
+from torch_enz.recovery.automatic._neighbours import Neighbours, prevailing_sign
+from torch_enz.recovery.automatic._priors import tilted_moments
+from torch_enz.recovery.automatic._propagate import Belief, matching_sites
 from torch_enz.recovery.core._problem import Problem
+from torch_enz.recovery.core._ridge import WeightedGrams, solve_ridge
 
 
 def ridge_problem(m, n, dtype=torch.float64):
@@ -38,7 +35,7 @@ def by_inversion(problem, sites):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_exact_posterior_and_its_cavities(shape, dtype):
     problem, sites = ridge_problem(*shape, dtype)
-    posterior, A = exact_posterior(problem.compressed(), sites), problem.matrix()
+    posterior, A = MatrixRidge(problem.compressed())(sites), problem.matrix()
     mean, covariance = by_inversion(problem, sites)
     assert_close(posterior.mean[0], mean)
     assert_close(posterior.misfit[0, 0], (problem.b[0] - A @ mean).norm() ** 2 / 0.1)
@@ -50,19 +47,19 @@ def test_the_exact_posterior_and_its_cavities(shape, dtype):
 
 def test_matching_sites_give_the_wanted_mean():
     problem, sites = ridge_problem(8, 20)
-    posterior, wanted = exact_posterior(problem, sites), torch.randn(1, 20, dtype=torch.float64)
+    posterior, wanted = MatrixRidge(problem)(sites), torch.randn(1, 20, dtype=torch.float64)
     slope = torch.full_like(wanted, 0.4)
-    variances, centres, _ = next_sites(sites, posterior, wanted, slope, slope, Damping(kept=0, steepest=1))
+    variances, centres = matching_sites(posterior, Belief(wanted, slope, slope), kept=0)
     sites.variances[0, 5], sites.centres[0, 5] = variances[0, 5], centres[0, 5]
     assert_close(by_inversion(problem, sites)[0][5], wanted[0, 5])
 
 
 def test_the_sampled_posterior_approaches_the_exact_one():
     problem, sites = ridge_problem(200, 400)
-    exact, solve = exact_posterior(problem, sites), SampledPosterior(problem)
-    sampled = [solve(problem, sites) for _ in range(6)][-1]
+    exact, solve = MatrixRidge(problem)(sites), SampledRidge(problem)
+    sampled = [solve(sites) for _ in range(6)][-1]
     assert_close(sampled.mean, exact.mean, atol=1e-2, rtol=0)
-    assert_close(sampled.variances(sites).sum(), exact.variances(sites).sum(), atol=0, rtol=0.2)
+    assert_close(sampled.variances.sum(), exact.variances.sum(), atol=0, rtol=0.2)
     assert_close(sampled.freedom, exact.freedom, atol=0, rtol=0.2)
     assert_close(sampled.cavity.variance.mean(), exact.cavity.variance.mean(), atol=0, rtol=0.2)
 
@@ -76,17 +73,14 @@ def test_conjugate_gradients_solve_the_ridge():
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_the_elastic_net_is_scikit_learns_at_the_weights_that_its_residual_sets(nonnegative):
+def test_the_lasso_is_scikit_learns_at_the_weight_that_its_residual_sets(nonnegative):
     models = pytest.importorskip("sklearn.linear_model")
     problem, _ = ridge_problem(60, 100)
     b = problem.A(torch.rand(1, 100).double() * (torch.arange(100) < 5)) + 0.05 * problem.b
     problem = problem._replace(b=b / b.norm())
-    z = elastic_net(problem, nonnegative).estimate.z
-    noise = float(problem.squared_residual(z)) / 60
-    l1, l2 = 2 * noise**0.5, 0.5 * noise / ((float(z.square().sum()) + 60 * noise) / 100)
-    model = models.ElasticNet(
-        (l1 + l2) / 60, l1_ratio=l1 / (l1 + l2), fit_intercept=False, positive=nonnegative, tol=1e-12
-    )
+    z = _lasso(problem, nonnegative)
+    weight = 2 * (float(problem.squared_residual(z)) / 60) ** 0.5
+    model = models.Lasso(weight / 60, fit_intercept=False, positive=nonnegative, tol=1e-12)
     assert_close(z[0].numpy(), model.fit(problem.matrix().numpy(), problem.b[0].numpy()).coef_, atol=1e-6, rtol=0)
 
 
@@ -96,12 +90,12 @@ def test_the_elastic_net_is_scikit_learns_at_the_weights_that_its_residual_sets(
 def test_order_1_is_laplaces_prior_and_order_2_a_gaussian(tail, density):
     observed = torch.linspace(-3, 3, 20_001, dtype=torch.float64)[None]  # so many that the slab has no weight
     full = torch.ones_like(observed)
-    moments = tilted_moments(ScaleMixture(2 * full, tail * full[:, :1], full), Cavity(observed, 0.5 * full))
+    moments = tilted_moments(2 * full, tail * full[:, :1], full, Cavity(observed, 0.5 * full))
     grid = np.linspace(-20, 20, 8001)
     for i in (0, 7000, 12_000):
         weights = density.pdf(grid) * scipy.stats.norm.pdf(float(observed[0, i]), grid, 0.5**0.5)
         mean = np.average(grid, weights=weights)
-        assert float(moments.mean[0, i]) == pytest.approx(mean, abs=0.01)
+        assert float(moments.gain[0, i] * observed[0, i]) == pytest.approx(mean, abs=0.01)
         assert float(moments.variance[0, i]) == pytest.approx(np.average((grid - mean) ** 2, weights=weights), abs=0.01)
 
 
@@ -142,11 +136,19 @@ def test_tied_sites_give_the_exact_posterior_and_keep_each_mean(dtype):
     A, (size, unit) = torch.randn(8, 20, dtype=dtype), (torch.ones(3, n, dtype=torch.float64) for n in (1, 20))
     problem = Problem(Dense(A), torch.randn(3, 8, dtype=dtype), unit, size, 8, 0 * size, True)
     sites = Sites(torch.rand_like(unit), torch.randn(3, 20, dtype=dtype), torch.rand_like(size))
-    cavity = exact_posterior(problem, sites).cavity
-    shared = tied(sites, cavity)
+    cavity = MatrixRidge(problem)(sites).cavity
+    shared = with_tied_variances(sites, cavity)
     means = (
         (s.variances * cavity.mean + cavity.variance * s.centres) / (s.variances + cavity.variance)
         for s in (sites, shared)
     )
     torch.testing.assert_close(*means)
-    torch.testing.assert_close(tied_posterior(problem, shared)[:5], exact_posterior(problem, shared)[:5])
+    torch.testing.assert_close(MatrixRidge(problem, tied=True)(shared), MatrixRidge(problem)(shared))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_packed_outer_products_give_each_weighted_gram_matrix(dtype):
+    A, variances = torch.randn(5, 9, dtype=dtype), torch.rand(7, 9, dtype=torch.float64)
+    grams = WeightedGrams(A, len(variances))
+    assert grams.packed is not None
+    assert_close(grams(variances).tril(), (A @ variances.diag_embed().to(dtype) @ A.mH).tril())

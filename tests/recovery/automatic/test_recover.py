@@ -115,7 +115,9 @@ def test_failed_searches_are_flagged():
 @pytest.mark.filterwarnings("ignore::torch_enz.RecoveryWarning")
 def test_auto_turns_to_the_dense_engine_where_the_other_fails(monkeypatch):
     A, b, x = make_problem(k=13, batch=2, dynamic_range=0, seed=5)
+    monkeypatch.setattr("torch_enz.recovery.automatic._blocks._pays", lambda *_: False)  # blocks would find x too
+    monkeypatch.setattr("torch_enz.recovery.automatic._blocks._BLOCK", 1)
     assert relative_error(te.recover(A, b, engine="matrix-free").x, x).max() > 0.2
     for name in ("_ALWAYS", "_ALONE"):
-        monkeypatch.setattr(f"torch_enz.recovery.automatic._engines.{name}", 0)
+        monkeypatch.setattr(f"torch_enz.recovery.automatic._prepare.{name}", 0)
     assert relative_error(te.recover(A, b).x, x).max() < 0.1

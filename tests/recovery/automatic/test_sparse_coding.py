@@ -8,6 +8,7 @@ from skimage import data, util
 import torch_enz as te
 from tests.helpers import Operations, relative_error
 from torch_enz.analysis import make_problem
+from torch_enz.recovery.automatic._sparse_fit import RANKING
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enz.RecoveryWarning")
 
@@ -38,7 +39,7 @@ def test_the_search_is_given_up_on_patches():
         with Operations() as operations:
             result = te.recover(D, signals, kind="sparse")
         counts.append(operations.count)
-    assert (result.iterations > result.iterations.min()).float().mean() < 0.1 and counts[1] < 4 * counts[0]
+    assert (result.iterations >= RANKING.steps).float().mean() < 0.1 and counts[1] < 4 * counts[0]
 
 
 def test_hard_sparse_signals_still_get_the_search():

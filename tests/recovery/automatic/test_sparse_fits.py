@@ -8,12 +8,12 @@ import torch
 from torch.testing import assert_close
 
 from torch_enz.operators._matrices import Dense
-from torch_enz.recovery.automatic import _engines
+from torch_enz.recovery.automatic import _prepare
 from torch_enz.recovery.automatic._search import rounding
-from torch_enz.recovery.automatic.sparse._greedy import forward_selection
 from torch_enz.recovery.core._problem import Problem
 from torch_enz.recovery.core.fits._description_length import DescriptionLength
 from torch_enz.recovery.core.fits._error import assess
+from torch_enz.recovery.core.fits._forward_selection import Selection, forward_selection
 from torch_enz.recovery.core.fits._nested_fits import best_fit
 
 
@@ -75,15 +75,40 @@ def test_the_error_of_a_clear_fit_is_that_of_least_squares():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_forward_selection_takes_the_column_that_lowers_the_residual_most(dtype):
-    problem = problem_of(torch.randn(12, 20, dtype=dtype) + 1, torch.randn(12, dtype=dtype))
+    A = torch.randn(40, 60, dtype=dtype) + 0.5
+    b = A[:, :5] @ torch.tensor([16, 8, 4, 2, 1], dtype=dtype) + 0.05 * torch.randn(40, dtype=dtype)
+    problem = problem_of(A, b / b.norm())
     A, b, chosen = problem.matrix(), problem.b[0], []
 
     def residual(columns):
         return (b - A[:, columns] @ torch.linalg.lstsq(A[:, columns], b).solution).norm()
 
-    for _ in range(6):
-        chosen.append(min(set(range(20)) - set(chosen), key=lambda j: residual([*chosen, j])))
-    assert forward_selection(problem, 6, False)[0].tolist() == chosen
+    for _ in range(5):
+        chosen.append(min(set(range(60)) - set(chosen), key=lambda j: residual([*chosen, j])))
+    z = forward_selection(problem, DescriptionLength(problem, False), rounding(problem), False)[0]
+    assert z.nonzero()[:, 0].tolist() == sorted(chosen)
+    assert_close(z[chosen], torch.linalg.lstsq(A[:, chosen], b).solution)
+
+
+def test_forward_selection_drops_a_column_that_later_ones_make_needless():
+    A = torch.randn(40, 60, dtype=torch.float64)
+    b = A[:, 0] + 0.6 * A[:, 1]
+    A[:, 2] = A[:, 0] + A[:, 1] + 0.2 * torch.randn(40)  # the best single column
+    problem = problem_of(A, b / b.norm())
+    z = forward_selection(problem, DescriptionLength(problem, False), rounding(problem), False)
+    assert z.nonzero()[:, 1].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_selection_is_least_squares_as_columns_come_and_go(dtype):
+    A, b = torch.randn(9, 5, dtype=dtype), torch.randn(2, 9, dtype=dtype)
+    selection = Selection.empty(b).resized(4)
+    for slot in range(4):
+        selection.add(torch.full((2, 1), slot), torch.full((2, 1), slot), A[:, slot].expand(2, -1))
+    selection = selection.without(torch.tensor([[False, True, False, False], [False] * 4]))
+    selection.add(torch.ones(2, 1).long(), torch.full((2, 1), 4), torch.stack([A[:, 4], 0 * A[:, 4]]))
+    assert selection.places.tolist() == [[0, 4, 2, 3], [0, 1, 2, 3]]
+    assert_close(selection.values(b), torch.linalg.lstsq(A.T[selection.places].mT, b).solution)
 
 
 @pytest.mark.parametrize(
@@ -108,4 +133,4 @@ def test_ambiguity(z, ambiguous, factored):
     [((64, 512), True), ((100_000, 50), True), ((640, 5120), True), ((800, 800), False), ((8192, 65_536), False)],
 )
 def test_engines_by_size(shape, dense):
-    assert _engines.affordable("auto", *shape) == dense
+    assert _prepare.affordable("auto", *shape) == dense

@@ -101,6 +101,13 @@ def test_right_hand_sides_may_have_different_masks(engine):
     assert result.noise_std.mean() == pytest.approx(float((b - x @ A.T).std()), rel=0.1)
 
 
+def test_noise_that_is_alike_across_right_hand_sides_adds_no_rows():
+    A, _, x = shared(5, 60)
+    noise = torch.randn(60, 3, dtype=torch.float64) @ torch.randn(3, 60, dtype=torch.float64)
+    found = te.recover(A, x @ A.T + 0.1 * noise, joint=True, kind="sparse").x
+    assert torch.equal(found != 0, x != 0)
+
+
 def test_a_large_joint_batch_is_not_cut_into_chunks():
     A, b, x = shared(40, 130, noise=0.2)
     assert_close(te.recover(A, b, joint=True).x, oracle(A, b, x))
@@ -197,6 +204,7 @@ def test_lone_columns_and_one_right_hand_side_are_no_structure():
         ({"unpenalized": [0.5]}, "column indices or a boolean mask"),
         ({"unpenalized": [True, False]}, r"must have shape \(4,\), got \(2,\)"),
         ({"unpenalized": [0, 1, 2]}, "fit all 3 measurements by themselves"),
+        ({"unpenalized": [0, 0, 1, 0]}, "may be a mask or the indices 0 and 1"),
         ({"joint": "rows"}, "joint must be True or False"),
     ],
 )

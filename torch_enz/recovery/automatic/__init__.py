@@ -1,1 +1,1 @@
-"""`recover`: its searches, the choice among their fits, and when it trusts none."""
+"""`recover`. `_search.py` holds its design."""

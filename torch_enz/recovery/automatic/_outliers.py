@@ -5,6 +5,8 @@ A plain fit without those entries then judges all entries again, which clears th
 Candès and Randall, "Highly robust error correction by convex programming", 2008.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,11 +17,11 @@ from ..core._inputs import Inputs
 from ..core._measurements import measurement_weights
 from ..core._problem import Problem
 from ..core._result import Solution
-from ._engines import affordable, either
+from ._group_search import GroupSearch
+from ._prepare import affordable, either
 from ._search import Search, rounding
 from ._structure import Structure
 from ._unpenalized import solve_with_unpenalized
-from .structured._search import GroupSearch
 
 _GROSS = 4.0  # standard deviations of the noise
 _ORDINARY = 0.68  # the quantile of the residuals that is one standard deviation, whatever the fit says of the noise
@@ -73,7 +75,7 @@ def _standing_out(
                 sides = len(rows) if structure.joint else 1
                 own = n + torch.arange(sides * problem.rows, device=rows.device).view(sides, -1)
                 labels = torch.cat([labels.expand(sides, -1), own], 1)
-        fit = search.fit if labels is None else GroupSearch(search, labels, structure.joint).run
+        fit = partial(_first_fit, search) if labels is None else GroupSearch(search, labels, structure.joint).run
         found = solve_with_unpenalized(either(fit, dense).engine, structure.unpenalized, problem, rounding(problem))
         return found._replace(z=found.z[:, :n], ridge=None)
 
@@ -89,3 +91,8 @@ def _standing_out(
     far = residuals > (_GROSS * found.lam.sqrt().maximum(ordinary)).maximum(least)
     # A complex entry is wrong if either part is.
     return far.unflatten(1, (-1, inputs.row_parts)).any(2).repeat_interleave(inputs.row_parts, 1)
+
+
+def _first_fit(search: Search, problem: Problem, bound: Tensor) -> Solution:
+    fit = search.first_fit(problem, bound)
+    return search.answer(problem, bound, fit.estimate, fit.iterations)

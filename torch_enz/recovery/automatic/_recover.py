@@ -10,9 +10,8 @@ from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import read_inputs
 from ..core._report import report
 from ..core._result import RecoveryResult, Status
-from ._engines import ENGINES, plan
-from ._measured import solve_measured
 from ._outliers import without_outliers
+from ._prepare import ENGINES, plan, solve_measured
 from ._search import KINDS, Search
 from ._structure import read_structure
 
@@ -36,9 +35,8 @@ def recover(
     """Find a sparse or compressible x with Ax ≈ b. The model, its weight and the noise level come from the data.
 
     The result's ``kind`` says which model the data chose. A ``"sparse"`` x has exact zeros, and is the least-squares
-    fit on its support. A ``"shrunk"`` x is a weighted geometric median of that fit, an elastic net, and the posterior
-    mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi order α and scales s are learned. With ``groups``
-    or ``joint`` it is the posterior mean under a prior in which the entries of a group share one scale.
+    fit on its support. A ``"shrunk"`` x is the posterior mean under a prior with tails exp(−|xᵢ/sᵢ|^α), whose Rényi
+    order α and scales s are learned. With ``groups`` or ``joint``, the entries of a group share one scale.
 
     Args:
         A: A real or complex matrix of shape (m, n) or (B, m, n); anything that :func:`operators.as_operator` takes; or
@@ -51,7 +49,7 @@ def recover(
             together. Groups may differ in size, and need not be adjacent.
         joint: Whether all the right-hand sides have the same support. Each keeps its own scale and noise level.
         unpenalized: Indices or a boolean mask of columns that are always fitted, such as covariates or a baseline.
-            They belong to no group, and may have either sign.
+            They belong to no group, and may have either sign. A mask of integers could be either, and is refused.
         nonnegative: Whether to keep x real and ≥ 0, apart from its ``unpenalized`` entries.
         real: Whether to keep x real although A or b is complex.
         outliers: Whether to find a few grossly wrong entries of b, and leave them out, also of ``noise_norm``.

@@ -1,4 +1,23 @@
-"""`recover` on one chunk of the batch, in either engine: a sparse fit, then two more estimates if it is ambiguous."""
+"""`recover` on one chunk of the batch. This file holds the whole design.
+
+1. A search finds a least-squares fit with exact zeros. If that is ambiguous, a second search follows: by single
+   moves on a matrix, and by blocks without one.
+2. An unambiguous fit is the answer.
+3. Otherwise the answer may be a posterior mean. One is found under the independent prior, and one under the clustered
+   prior if the entries have neighbours or a sign.
+4. One criterion chooses: the error in predicting a new measurement, by generalised cross-validation,
+
+       σ²·m / f,    σ² = ‖Az − b‖² / f,    f = m − the degrees of freedom.
+
+   Predictions cannot tell a spike from a narrow bump, and a spike in the wrong place costs more than a bump does. So of
+   two means that predict alike, within the criterion's standard errors, the one of less norm is taken. The sparse fit
+   stands if it expects to be right, and predicts as well as either mean, or fits b better than that one with fewer
+   degrees of freedom, or is clear and agrees with it.
+5. The error that the answer expects covers its distance to any rival that predicts about as well.
+
+Craven and Wahba, "Smoothing noisy data with spline functions", 1979; Breiman, Friedman, Olshen and Stone,
+"Classification and regression trees", 1984, for the choice within standard errors.
+"""
 
 from typing import NamedTuple
 
@@ -7,36 +26,37 @@ from torch import Tensor
 
 from ...measures._magnitudes import floored
 from ...operators._base import Composition, Diagonal
-from ..core._iteration import attainable
+from ..core._chunks import chunks
+from ..core._iteration import attainable, put, take
 from ..core._problem import Problem
 from ..core._result import Solution, Status
 from ..core.fits._description_length import DescriptionLength, count_of
-from ..core.fits._error import SparseFit, assess
+from ..core.fits._error import assess
 from ..core.fits._estimate import UNTRUSTED, Estimate
 from ..core.fits._refit import Refit
-from ._block_search import block_search
-from ._combination import combine
-from .shrunk import _elastic_net, _posterior_mean
-from .shrunk._elastic_net import ElasticNet, elastic_net
-from .shrunk._posterior_mean import posterior_mean
-from .sparse._dense_search import dense_search, improved
-from .sparse._matrix_free_search import matrix_free_search
+from ._blocks import block_search
+from ._gaussian import Sites
+from ._priors import WARM_UP, ScaleMixture
+from ._propagate import Propagated, Schedule, first_sites, propagate
+from ._sparse_fit import RANKING, entropy_path, polished, ranked_fit
 
 KINDS = ("auto", "sparse")
 GAUSSIAN = 2.0  # the Rényi order of a Gaussian prior, or of a ridge
+_SHRINKING = Schedule(steps=26, averaged=10, kept=0.5, fastest_fall=0.3, spare=0.03)
+_STANDARD_ERRORS = 2.0
+_TIE = 4.0  # in m·log(prediction error): a mean is not charged for the few parameters that its prior learns
+_RIGHT = 0.5  # the expected relative error up to which a sparse fit may stand
 _LEEWAY = 1.0001  # of the bound, for rounding
 _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder on the way into the bound
 
 
-def rounding(problem: Problem) -> Tensor:
-    """The residual that the data's own precision leaves, and so the least bound."""
-    return torch.full_like(problem.size, attainable(0, problem.b))
+class Fit(NamedTuple):
+    """A sparse fit. One that is too large to be identified, or outside the bound, has an infinite prediction error."""
 
-
-def as_shrunk(problem: Problem, answer: Solution, which: Tensor, alpha: Tensor, ridge: Tensor) -> Solution:
-    """Mark some answers as shrunk, with the order of their prior and the ridge on z that gives their gradient."""
-    ridge = ridge * (problem.size / problem.unit).square()
-    return answer._replace(alpha=alpha.where(which, 0), ridge=ridge.where(which, 0))
+    estimate: Estimate
+    clear: Tensor  # (B, 1), as the rest: another estimate could save little
+    ambiguous: Tensor
+    iterations: Tensor
 
 
 class Search(NamedTuple):
@@ -47,94 +67,82 @@ class Search(NamedTuple):
     only_sparse: bool = False
 
     def run(self, problem: Problem, bound: Tensor) -> Solution:
-        found, ambiguous = self.sparse(problem, bound)
-        if len(rows := ambiguous.nonzero()[:, 0]):
-            found.put(rows, self._settle(problem.select(rows), bound[rows], found.select(rows)))
+        fit = self.sparse_fit(problem, bound)
+        found = self.answer(problem, bound, fit.estimate, fit.iterations)
+        for rows in chunks(fit.ambiguous.nonzero()[:, 0], 2 * problem.footprint()):
+            found.put(rows, self._chosen(problem.select(rows), bound[rows], take(fit, rows, len(bound))))
         return found
 
-    def fit(self, problem: Problem, bound: Tensor) -> Solution:
-        """The best sparse fit, with the noise variance that it implies as its λ."""
-        search = dense_search if problem.factored else matrix_free_search
-        found = search(problem, bound, self.bounded, self.nonnegative)
-        return found._replace(lam=self._noise(problem, bound, found.z))
+    def sparse_fit(self, problem: Problem, bound: Tensor) -> Fit:
+        fit = self.first_fit(problem, bound)
+        if len(rows := fit.ambiguous.nonzero()[:, 0]):
+            put(fit, rows, self._second_fit(problem.select(rows), bound[rows], take(fit, rows, len(bound))))
+        return fit
 
-    def sparse(self, problem: Problem, bound: Tensor) -> tuple[Solution, Tensor]:
-        """That fit as an answer, and whether it is ambiguous."""
-        found = self.fit(problem, bound)
-        answer, ambiguous = self.judged(problem, bound, found.z, found.iterations)
-        return answer, ambiguous | (found.status != Status.CONVERGED)
-
-    def first_fit(self, problem: Problem, bound: Tensor) -> Solution:
-        """That fit as an answer, where the order of the columns means nothing. It is trusted only if it is clear."""
-        found = self.fit(problem, bound)
-        fit = assess(problem, found.z, found.lam)
-        answer = self.answer(problem, bound, fit.estimate, found.iterations)
-        return answer._replace(status=answer.status.masked_fill(~fit.clear, Status.UNCERTAIN))
-
-    def judged(self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor) -> tuple[Solution, Tensor]:
-        """A sparse fit z as an answer, and whether it is ambiguous."""
-        estimate, *_, ambiguous = assess(problem, z, self._noise(problem, bound, z))
-        exact = DescriptionLength(problem, self.bounded).exact(problem.squared_residual(z), bound)
-        ambiguous = (ambiguous & ~exact) | ~self._admissible(problem, bound, z)
-        return self.answer(problem, bound, estimate, iterations), ambiguous
-
-    def _settle(self, problem: Problem, bound: Tensor, found: Solution) -> Solution:
-        convex = elastic_net(problem, self.nonnegative)
-        iterations = found.iterations + _elastic_net.STEPS + _posterior_mean.STEPS
-        shrunk = posterior_mean(problem, convex, self._known_noise(problem, bound), self.nonnegative, clustered=True)
+    def first_fit(self, problem: Problem, bound: Tensor) -> Fit:
         if problem.factored:
-            fit = self._ranked_again(problem, bound, found.z, convex, shrunk.estimate.z)
-        else:
-            fit = self._by_blocks(problem, bound, found.z, convex)
-        admissible = self._admissible(problem, bound, fit.estimate.z)
-        estimate, sparse = combine(problem, fit, shrunk.estimate, convex.estimate, admissible)
-        if self.only_sparse:  # the others still tell how far off it is
-            variance = estimate.variance + problem.squared_norm(fit.estimate.z - estimate.z)
-            return self.answer(problem, bound, fit.estimate._replace(variance=variance), iterations)
-        estimate = self.within_bound(problem, bound, estimate, shrunk.variances, sparse)
-        answer = self.answer(problem, bound, estimate, iterations)
-        return as_shrunk(problem, answer, ~sparse, shrunk.alpha, shrunk.ridge)
+            z = ranked_fit(problem, bound, self.bounded, self.nonnegative)
+            return self.judged(problem, bound, z, torch.full_like(bound, RANKING.steps, dtype=torch.int64))
+        path = entropy_path(problem, bound, self.bounded, self.nonnegative)
+        fit = self.judged(problem, bound, path.z, path.iterations)
+        return fit._replace(ambiguous=fit.ambiguous | (path.status != Status.CONVERGED))
 
-    def _ranked_again(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet, mean: Tensor) -> SparseFit:
-        """Each estimate ranks the columns anew. Among coherent ones, the mean under the independent prior does best."""
-        known, criterion = self._known_noise(problem, bound), DescriptionLength(problem, self.bounded)
-        independent = posterior_mean(problem, convex, known, self.nonnegative, clustered=False).estimate.z
-        for ranking in (convex.start, mean, independent):
-            z = improved(problem, z, ranking, criterion, bound, self.nonnegative)
-        # A fit that was forced into the bound must not seem to predict better than that noise allows.
-        return assess(problem, z, self._noise(problem, bound, z).clamp_min(0 if known is None else known))
+    def _second_fit(self, problem: Problem, bound: Tensor, first: Fit) -> Fit:
+        z = first.estimate.z
+        if problem.factored:
+            z = polished(problem, z, bound, self.bounded, self.nonnegative)
+            return self.judged(problem, bound, z, first.iterations)
+        z, precisions = block_search(problem, z, bound, self.nonnegative)
+        if len(rows := (precisions[0, :, :1].isfinite() & self.feasible(problem, bound, z)).nonzero()[:, 0]):
+            part = problem.select(rows)
+            put(first, rows, self.judged(part, bound[rows], z[rows], first.iterations[rows], precisions[:, rows]))
+        return first
 
-    def _by_blocks(self, problem: Problem, bound: Tensor, z: Tensor, convex: ElasticNet) -> SparseFit:
-        unclear = ~assess(problem, z, self._noise(problem, bound, z)).clear
-        searched, precisions = block_search(problem, z, unclear, convex, bound, self.nonnegative)
-        feasible = self.feasible(problem, bound, searched)
-        z = searched.where(feasible, z)
-        return assess(problem, z, self._noise(problem, bound, z), precisions.where(feasible, torch.nan))
+    def judged(
+        self, problem: Problem, bound: Tensor, z: Tensor, iterations: Tensor, precisions: Tensor | None = None
+    ) -> Fit:
+        """``precisions`` are those of z's entries, where a search has them as a by-product."""
+        criterion = DescriptionLength(problem, self.bounded)
+        squared_residual = problem.squared_residual(z)
+        count = count_of(z)
+        estimate, clear, ambiguous = assess(problem, z, criterion.variance(squared_residual, count, bound), precisions)
+        admissible = criterion.identifiable(squared_residual, count, bound) & self.feasible(problem, bound, z)
+        ambiguous = (ambiguous & ~criterion.exact(squared_residual, bound)) | ~admissible
+        estimate = estimate._replace(prediction_error=estimate.prediction_error.where(admissible, torch.inf))
+        return Fit(estimate, clear, ambiguous, iterations)
 
-    def _known_noise(self, problem: Problem, bound: Tensor) -> Tensor | None:
-        return bound.square() / problem.rows if self.bounded else None
+    def _chosen(self, problem: Problem, bound: Tensor, fit: Fit) -> Solution:
+        means, alphas, places = self._posterior_means(problem, bound, fit.estimate.z)
+        # The rivals are the sparse fit, the independent mean and the clustered mean, along a first axis.
+        rivals = Estimate._make(torch.cat([own[None], both[places]]) for own, both in zip(fit.estimate, means.estimate))
+        finite = (problem.squared_norm(rivals.z) + rivals.variance).isfinite()
+        predicted = rivals.prediction_error.nan_to_num().where(finite, torch.finfo(bound.dtype).max)
+        standard_errors = (2 * predicted[1:] / (problem.rows * rivals.noise[1:])).sqrt().nan_to_num()  # √(2 / f)
 
-    def answer(
-        self, problem: Problem, bound: Tensor, estimate: Estimate, iterations: Tensor, error: Tensor | None = None
-    ) -> Solution:
-        """An estimate as a sparse answer. Its relative ``error`` is its own, unless that is given."""
-        z, noise, error = estimate.z, estimate.noise, estimate.relative_error(problem) if error is None else error
-        status = torch.where(error < UNTRUSTED, Status.CONVERGED, Status.UNCERTAIN)
-        status = status.masked_fill(~self.feasible(problem, bound, z), Status.INFEASIBLE)
-        alpha, ridge = torch.zeros_like(noise), torch.zeros_like(problem.unit)
-        return Solution(
-            z, status, iterations, noise, (), alpha, ridge, noise.sqrt(), error, estimate.prediction_error.sqrt()
-        )
+        alike = predicted[1:] <= (predicted[1:] * (1 + _STANDARD_ERRORS * standard_errors)).amin(0)
+        smaller = problem.squared_norm(rivals.z[1:]).where(alike & finite[1:], torch.inf).argmin(0)
+        shrunk, alpha = take((means, alphas), places.gather(0, smaller.T)[0], len(alphas))
+        stands = _stands(problem, fit, shrunk.estimate, predicted[1:].amin(0)) | ~finite[1:].any(0) | self.only_sparse
+        estimate = Estimate._make(own.where(stands, other) for own, other in zip(fit.estimate, shrunk.estimate))
 
-    def _noise(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
-        return DescriptionLength(problem, self.bounded).variance(problem.squared_residual(z), count_of(z), bound)
+        behind = (predicted / predicted.amin(0)).log() / standard_errors.gather(0, smaller[None])
+        doubts = (-behind.square() / 2).exp() * (rivals.variance + problem.squared_norm(rivals.z - estimate.z))
+        estimate = estimate._replace(variance=doubts.nan_to_num().amax(0).maximum(estimate.variance))
+        estimate = self.within_bound(problem, bound, estimate, shrunk.variances, stands)
+        answer = self.answer(problem, bound, estimate, fit.iterations + _SHRINKING.steps)
+        return as_shrunk(problem, answer, ~stands, alpha, shrunk.sites)
 
-    def feasible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
-        return (problem.squared_residual(z) <= (_LEEWAY * bound).square()) | (not self.bounded)
-
-    def _admissible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
-        few = DescriptionLength(problem, self.bounded).identifiable(problem.squared_residual(z), count_of(z), bound)
-        return few & self.feasible(problem, bound, z)
+    def _posterior_means(self, problem: Problem, bound: Tensor, z: Tensor) -> tuple[Propagated, Tensor, Tensor]:
+        """A batch of means, the orders of their priors, and the places (2, B) in it of each problem's two."""
+        least_noise = bound.square() / problem.rows
+        prior = ScaleMixture(problem, z != 0, self.nonnegative)
+        sites = first_sites(problem, prior.scale())
+        sites = propagate(problem, prior, sites, _SHRINKING._replace(steps=WARM_UP, averaged=1), least_noise).sites
+        source = prior.fork()
+        rest = _SHRINKING._replace(steps=_SHRINKING.steps - WARM_UP)
+        means = propagate(problem.select(source), prior, take(sites, source, len(z)), rest, least_noise[source])
+        independent, clustered = torch.arange(len(source), device=z.device).tensor_split([len(z)])
+        return means, prior.alpha, torch.stack([independent, independent.index_copy(0, source[clustered], clustered)])
 
     def within_bound(
         self, problem: Problem, bound: Tensor, estimate: Estimate, variances: Tensor, sparse: Tensor
@@ -146,3 +154,43 @@ class Search(NamedTuple):
         eased = problem._replace(A=Composition(problem.A, Diagonal(ease)))
         z = estimate.z.where(sparse, Refit(self.nonnegative).down_to(eased, estimate.z / ease, bound).z * ease)
         return estimate._replace(z=z, variance=estimate.variance + problem.squared_norm(z - estimate.z))
+
+    def answer(
+        self, problem: Problem, bound: Tensor, estimate: Estimate, iterations: Tensor, error: Tensor | None = None
+    ) -> Solution:
+        """An estimate as a sparse answer. Its relative ``error`` is its own, unless that is given."""
+        z, _, noise, predicted = estimate
+        error = estimate.relative_error(problem) if error is None else error
+        status = torch.where(error < UNTRUSTED, Status.CONVERGED, Status.UNCERTAIN)
+        status = status.masked_fill(~self.feasible(problem, bound, z), Status.INFEASIBLE)
+        alpha = torch.zeros_like(noise)
+        ridge = torch.zeros_like(problem.unit)
+        return Solution(z, status, iterations, noise, (), alpha, ridge, noise.sqrt(), error, predicted.sqrt())
+
+    def feasible(self, problem: Problem, bound: Tensor, z: Tensor) -> Tensor:
+        if not self.bounded:
+            return torch.ones_like(bound, dtype=torch.bool)
+        return problem.squared_residual(z) <= (_LEEWAY * bound).square()
+
+
+def _stands(problem: Problem, fit: Fit, mean: Estimate, least_prediction_error: Tensor) -> Tensor:
+    """Whether the sparse fit is preferred to the mean."""
+    sparse = fit.estimate
+    credible = sparse.prediction_error.isfinite() & (sparse.relative_error(problem) < _RIGHT)
+    credible &= 2 * count_of(sparse.z) <= sparse.z.shape[1]  # keeping most columns is no evidence that x is sparse
+    predicts = sparse.prediction_error < least_prediction_error * (1 + _TIE / problem.rows)
+    fits = problem.squared_residual(sparse.z) < problem.squared_residual(mean.z)
+    fits &= count_of(sparse.z) < problem.rows * (1 - mean.noise / mean.prediction_error)  # its degrees of freedom
+    agrees = fit.clear & (problem.squared_norm(sparse.z - mean.z) < sparse.variance + mean.variance)
+    return credible & (predicts | fits | agrees)
+
+
+def as_shrunk(problem: Problem, answer: Solution, which: Tensor, alpha: Tensor, sites: Sites) -> Solution:
+    """Mark some answers as shrunk, with the order of their prior and the ridge that gives their gradient."""
+    ridge = sites.noise / sites.variances * (problem.size / problem.unit).square()
+    return answer._replace(alpha=alpha.where(which, 0), ridge=ridge.where(which, 0))
+
+
+def rounding(problem: Problem) -> Tensor:
+    """The residual that the data's own precision leaves, and so the least bound."""
+    return torch.full_like(problem.size, attainable(0, problem.b))

@@ -62,6 +62,11 @@ def column_mask(unpenalized: Any, n: int) -> np.ndarray:
         return named.copy()
     if named.size and (named.dtype.kind not in "iu" or named.ndim > 1):
         raise ValueError(f"unpenalized must be a list of column indices or a boolean mask, got {unpenalized!r}")
+    if len(named) == n > 2 and np.isin(named, (0, 1)).all():
+        raise ValueError(
+            f"unpenalized holds {n} zeros and ones, which may be a mask or the indices 0 and 1:"
+            " give a mask the dtype bool, or list each index once"
+        )
     if len(outside := named[(named < -n) | (named >= n)]):
         raise ValueError(f"unpenalized names column {outside[0]}, but the columns are numbered from 0 to {n - 1}")
     mask[named.astype(int)] = True

@@ -7,6 +7,8 @@ P has fewer rows than A. A square projector would leave rows that look like meas
 Frisch and Waugh, "Partial time regressions as compared with individual trends", 1933.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,8 @@ from ..core._iteration import attainable
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution, Status
 from ..core.fits._estimate import UNTRUSTED, relative_error
-from ._engines import Engine
+
+Engine = Callable[[Problem, Tensor], Solution]  # solves a chunk within a bound (B, 1) on its residuals
 
 
 class _Complement(Operator):

@@ -65,8 +65,16 @@ def _compare_products(found: Solution, places: Tensor, problem: Problem, z: Tens
 
 def chunks(rows: Tensor, footprint: int, together: bool = False) -> tuple[Tensor, ...]:
     """Split the places of problems that each need so many values."""
-    length = len(rows) if together else max(1, (_CHUNK_ON_CPU if rows.is_cpu else _CHUNK_ELSEWHERE) // footprint)
-    return rows.split(length) if len(rows) else ()
+    return rows.split(len(rows) if together else _fitting(rows, footprint)) if len(rows) else ()
+
+
+def column_chunks(copies: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Split tensors (·, n) alike along n, for work that keeps so many ``copies`` of the first."""
+    return zip(*(tensor.split(_fitting(tensor, copies * len(tensors[0])), -1) for tensor in tensors))
+
+
+def _fitting(like: Tensor, footprint: int) -> int:
+    return max(1, (_CHUNK_ON_CPU if like.is_cpu else _CHUNK_ELSEWHERE) // footprint)
 
 
 def _with_the_same_rows(inputs: Inputs, together: bool) -> Iterator[tuple[Operator, Tensor, Tensor, Tensor | None]]:

@@ -64,6 +64,15 @@ def take(state: Any, index: Tensor, count: int) -> Any:
     raise TypeError(f"a solver's state must be made of tensors, tuples and dicts, got {type(state).__name__}")
 
 
+def put(state: Any, index: Tensor, part: Any) -> None:
+    """The reverse of :func:`take`, in place, for tensors and tuples of them."""
+    if isinstance(state, Tensor):
+        state[index] = part
+    else:
+        for whole, new in zip(state, part):
+            put(whole, index, new)
+
+
 def iterate(
     method: Method[Any, State],
     problem: Any,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import energy, floored, peak
+from ...measures._magnitudes import energy, floored, inner, peak, squared
 from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense
 
@@ -38,7 +38,14 @@ class Problem(NamedTuple):
 
     def columns(self, index: Tensor) -> Tensor:
         """For each problem its own choice of columns: (B, k) -> (B, m, k)."""
-        return self.matrix().expand(len(index), -1, -1).gather(2, index[:, None].expand(-1, self.A.shape[0], -1))
+        columns = self.matrix().mT
+        if columns.ndim == 2:
+            return columns.index_select(0, index.flatten()).unflatten(0, index.shape).mT
+        return columns[torch.arange(len(index), device=index.device)[:, None], index].mT
+
+    def footprint(self) -> int:
+        """The values in the largest temporary of a ridge, for each problem."""
+        return self.A.shape[1] * (self.A.shape[0] if self.factored else 1)
 
     def to(self, precision: torch.dtype) -> "Problem":
         """As a dense problem in another precision."""
@@ -56,11 +63,15 @@ class Problem(NamedTuple):
 
     def squared_norm(self, z: Tensor) -> Tensor:
         """The caller's ‖x‖² up to a factor for each problem, which keeps it in range."""
-        return self.total_variance(z.abs().square())
+        return self.total_variance(squared(z))
 
     def total_variance(self, variances: Tensor) -> Tensor:
         """The sum of the variances of z's entries, in the units of :meth:`squared_norm`."""
-        return (variances * (self.unit / floored(peak(self.unit, (-1,)))).square()).sum(-1, keepdim=True)
+        return inner(variances, self.norm_weights())
+
+    def norm_weights(self) -> Tensor:
+        """What each |zᵢ|² counts in :meth:`squared_norm`, (B, n)."""
+        return (self.unit / floored(peak(self.unit, (-1,)))).square_()
 
     def squared_residual(self, z: Tensor) -> Tensor:
         return energy(self.A(z) - self.b) + self.leftover

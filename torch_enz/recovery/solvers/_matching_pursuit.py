@@ -18,8 +18,8 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._numerics import widest
 from ...operators._base import Operator
-from ...operators._matrices import Dense
 from ..core._iteration import attainable
+from ..core.fits._forward_selection import Selection
 from ._base import Callback, Solver, with_shared_options
 from ._scaled_problem import ScaledProblem
 
@@ -27,13 +27,8 @@ _STEPS_PER_ENTRY = 10  # a cap; only with nonnegative is there more than one
 
 
 class _State(NamedTuple):
-    """There are k slots. An unused one holds a zero column, and a 1 on the diagonal of the Gram matrix."""
-
     x: Tensor
-    used: Tensor  # (B, k)
-    places: Tensor  # (B, k)
-    columns: Tensor  # (B, k, m)
-    gram: Tensor  # (B, k, k)
+    selection: Selection
     fitted: Tensor  # (B, 1): whether x is the least-squares fit on the used columns
     correlation: Tensor
     steps: int
@@ -87,44 +82,32 @@ class OMP(Solver):
         )
 
     def start(self, problem: ScaledProblem, x: Tensor) -> _State:
-        slots = (len(x), min(self.k, *problem.A.shape))
-        used = x.new_zeros(slots, dtype=torch.bool)
-        columns = x.new_zeros(*slots, problem.A.shape[0], dtype=torch.promote_types(x.dtype, widest(x.device)))
-        gram = torch.diag_embed(columns.new_ones(slots))
-        return _State(0 * x, used, used.long(), columns, gram, ~used[:, :1], problem.A.adjoint(problem.b), 0)
+        selection = Selection.empty(problem.b.to(torch.promote_types(x.dtype, widest(x.device))))
+        return _State(0 * x, selection, torch.ones_like(x[:, :1], dtype=torch.bool), problem.A.adjoint(problem.b), 0)
 
     def step(self, problem: ScaledProblem, state: _State) -> _State:
-        width = min(state.steps + 1, state.used.shape[1])  # later slots cannot be in use yet
-        used, places, columns = (part[:, :width] for part in state[1:4])
-        gram = state.gram[:, :width, :width]
+        selection = state.selection.resized(min(state.steps + 1, self.k, *problem.A.shape))
         merit, best = self._best_column(state)
-        free = ~used & state.fitted & (merit > attainable(self.tol, merit))
-        slot = free & (free.cumsum(1) == 1)
-        column = problem.A(torch.zeros_like(state.x).scatter_(1, best, 1))
-        used |= slot
-        places.copy_(best.where(slot, places))
-        columns.addcmul_(slot[..., None].to(columns.dtype), column[:, None])
-        overlaps = Dense(columns.conj())(column)
-        gram.copy_(overlaps[..., None].where(slot[:, None], overlaps.conj()[:, None].where(slot[..., None], gram)))
-
-        right = Dense(columns.conj())(problem.b)[..., None]
-        values = torch.cholesky_solve(right, torch.linalg.cholesky_ex(gram)[0])[..., 0]
+        full, slot = selection.used.min(1, keepdim=True)
+        enters = ~full & state.fitted & (merit > attainable(self.tol, merit))
+        column = problem.A(torch.zeros_like(state.x).scatter_(1, best, 1)) * enters
+        selection.add(slot, best, column.to(selection.basis.dtype))
+        values = selection.values(problem.b)
+        places = selection.places
         fitted = torch.ones_like(state.fitted)
         if problem.nonnegative:
-            last = state.x.gather(1, places) * used
-            reach = (last / (last - values)).where(values < 0, math.inf)
-            leaving = (values < 0) & (reach == reach.amin(1, keepdim=True))
-            values = (last + reach.amin(1, keepdim=True).clamp_max(1) * (values - last)).clamp_min(0) * ~leaving
-            fitted = ~leaving.any(1, keepdim=True)
-            used &= ~leaving
-            columns.mul_(used[..., None])
-            gram.mul_(used[..., None] & used[:, None]).diagonal(dim1=1, dim2=2).add_(~used)
+            last = state.x.gather(1, places) * selection.used
+            reach, first = (last / (last - values)).where(values < 0, math.inf).min(1, keepdim=True)
+            leaving = torch.zeros_like(selection.used).scatter_(1, first, reach.isfinite())
+            values = (last + reach.clamp_max(1) * (values - last)).clamp_min(0) * ~leaving
+            fitted = reach.isinf()
+            selection = selection.without(leaving)
         x = torch.zeros_like(state.x).scatter_add_(1, places, values.to(state.x.dtype))
-        return state._replace(x=x, fitted=fitted, correlation=problem.correlation(x), steps=state.steps + 1)
+        return _State(x, selection, fitted, problem.correlation(x), state.steps + 1)
 
     def remaining(self, problem: ScaledProblem, state: _State, change: Tensor) -> Tensor:
-        merit = self._best_column(state)[0] * ~state.used.all(1, keepdim=True)
-        return merit.where(state.fitted, math.inf)
+        room = state.selection.used.sum(1, keepdim=True) < min(self.k, *problem.A.shape)
+        return (self._best_column(state)[0] * room).where(state.fitted, math.inf)
 
     def _best_column(self, state: _State) -> tuple[Tensor, Tensor]:
         merits = state.correlation if self.nonnegative else state.correlation.abs()

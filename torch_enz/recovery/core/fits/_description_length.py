@@ -3,6 +3,7 @@
     length = m·log σ² + Σ log(20 + gainᵢ/σ²) + k·entry_cost + 2·log C(n, k),    σ² = ‖Az − b‖² / (m − k)
 
 for k nonzeros, of which the i-th explains the energy gainᵢ. The terms code the residual, the values and the support.
+Where columns come in groups, k and n count those, and the further entries of a group cost log(1 + gainᵢ/σ²) each.
 Rissanen, "Modeling by shortest data description", 1978; the last is that of Chen and Chen's extended BIC, 2008.
 """
 
@@ -18,17 +19,22 @@ _ENTRY_COST = 1.5  # a thorough search finds columns that fit the noise, so each
 # Fractions of m. Among very many supports, some larger one fits any b at all; an exact fit is harder to come by.
 _MOST_NONZEROS, _MOST_IF_EXACT = 0.6, 0.8
 _EXACT = 1e-10  # of ‖b‖²
-OUT_OF_BOUNDS = 1e12  # above every description length
+_OUT_OF_BOUNDS = 1e12  # above every description length
 
 
 class DescriptionLength:
     """``bounded`` says that the caller gave the norm of the noise.
 
-    Either way the methods take a ``bound``: that norm, or the rounding error of the data if it is larger.
+    Either way the methods take a ``bound``: that norm, or the rounding error of the data if it is larger. The support
+    is chosen among the columns, or among so many ``candidates`` if they come in groups.
     """
 
-    def __init__(self, problem: Problem, bounded: bool, entry_cost: float = _ENTRY_COST) -> None:
-        self.m, self.n, self.bounded = problem.rows, problem.A.shape[1], bounded
+    def __init__(
+        self, problem: Problem, bounded: bool, entry_cost: float = _ENTRY_COST, candidates: int | None = None
+    ) -> None:
+        self.m = problem.rows
+        self.n = candidates or problem.A.shape[1]
+        self.bounded = bounded
         self.entry_cost = entry_cost
         self.parts = 2 if problem.b.is_complex() else 1  # real numbers in each value
         self.most = self.n if self.m > self.n else max(1, int(_MOST_NONZEROS * self.m))
@@ -39,14 +45,20 @@ class DescriptionLength:
     def length(self, squared_residual: Tensor, count: Tensor, gains: Tensor, bound: Tensor) -> Tensor:
         """For fits (B, F) of ``count`` nonzeros, each of which explains the energy in ``gains`` (B, F, ·)."""
         variance = self.variance(squared_residual, count, bound)
-        misfit = self.m * variance.log()
-        values = (gains / (_SMALLEST_SIGNAL * variance[..., None])).log1p().sum(-1)
-        values += count * (math.log(_SMALLEST_SIGNAL) + self.entry_cost)
-        length = self.parts * (misfit + values) + 2 * log_supports(self.n, count)
-        if self.bounded:  # any fit within the bound beats those outside it, of which the closest is best
-            outside = OUT_OF_BOUNDS * (1 + squared_residual.sqrt())
-            return torch.where(self.within(squared_residual, bound), length, outside)
+        length = self.coded(self.m * variance.log(), gains / variance[..., None], count)
+        if self.bounded:
+            return self.constrained(length, (squared_residual.sqrt() - bound).clamp_min(0))
         return length.masked_fill(~self.identifiable(squared_residual, count, bound), math.inf)
+
+    def coded(self, misfit: Tensor, ratios: Tensor, count: Tensor) -> Tensor:
+        """From m·log σ² and each gain over σ²."""
+        values = (ratios / _SMALLEST_SIGNAL).log1p().sum(-1) + count * (math.log(_SMALLEST_SIGNAL) + self.entry_cost)
+        supports = math.lgamma(self.n + 1) - (count + 1).lgamma() - (self.n - count + 1).lgamma()
+        return self.parts * (misfit + values) + 2 * supports
+
+    def constrained(self, length: Tensor, excess: Tensor) -> Tensor:
+        """Any fit within the bound beats those whose residual has an ``excess``, of which the closest is best."""
+        return length.clamp_max(_OUT_OF_BOUNDS / 2).where(excess == 0, _OUT_OF_BOUNDS * (1 + excess))
 
     def length_of(self, z: Tensor, squared_residual: Tensor, bound: Tensor) -> Tensor:
         return self.length(squared_residual, count_of(z), z.abs().square()[:, None], bound)
@@ -69,11 +81,6 @@ def noise_variance(squared_residual: Tensor, rows: Tensor | int, count: Tensor, 
 def least_noise(rows: Tensor | int, bound: Tensor) -> Tensor:
     """Fitting far inside the bound earns nothing."""
     return bound.square() / (2 * rows)
-
-
-def log_supports(n: int, count: Tensor) -> Tensor:
-    """log C(n, count)."""
-    return math.lgamma(n + 1) - (count + 1).lgamma() - (n - count + 1).lgamma()
 
 
 def count_of(z: Tensor) -> Tensor:

@@ -17,11 +17,10 @@ import torch
 from torch import Tensor
 
 from ...._inverse._trace import random_signs, trace_estimate
-from ....measures._magnitudes import floored
+from ....measures._magnitudes import floored, inner, squared
 from .._iteration import attainable
-from .._iterative_ridge import solve_ridge
 from .._problem import Problem
-from .._ridge import whitened
+from .._ridge import solve_ridge, whitened
 from ._description_length import count_of
 from ._estimate import UNTRUSTED, Estimate
 
@@ -33,53 +32,72 @@ _SAMPLED = 4  # columns of an operator whose coherence stands for the others', a
 
 class SparseFit(NamedTuple):
     estimate: Estimate
-    complete: Tensor  # (B, 1), as the rest: the missed entries matter less than the noise
-    clear: Tensor  # another estimate could save little, of missed and of misplaced entries
-    random: Tensor  # the support has no pattern
+    clear: Tensor  # (B, 1): another estimate could save little, of missed and of misplaced entries
     ambiguous: Tensor
 
 
 def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = None) -> SparseFit:
     """For fits z (B, n) that imply the noise variance (B, 1). ``known`` are their precisions, or NaN."""
-    support, count, m = z != 0, count_of(z), problem.rows
+    support = z != 0
+    count = count_of(z)
+    m = problem.rows
+    chance = 2 * math.log(z.shape[1] + 1)
     precisions = exact_precisions(problem, z) if problem.factored else _sampled_precisions(problem, z)
-    alone, contested = floored((precisions if known is None else precisions.where(known.isnan(), known)).nan_to_num())
-    power, chance = z.abs().square(), 2 * math.log(z.shape[1] + 1)
-    variances = (noise / alone).where(support, 0)
+    if known is not None:
+        precisions = precisions.where(known.isnan(), known)
+    # The sums run over the support, which is a small part of z.
+    power, places = squared(z).topk(max(int(count.max()), 1), sorted=False)
+    alone, contested = floored(precisions.expand(2, *z.shape).gather(2, places.expand(2, -1, -1)).nan_to_num())
+    weights = problem.norm_weights()
+    of_the_support = weights.gather(1, places) * (power > 0)
+    variances = (noise / alone).where(power > 0, 0)
     marginal = (chance * variances / floored(power)).clamp_max(1)
     misplaced = 2 * power * (power * contested / noise / 8).sqrt().erfc()
-    parts = (variances, misplaced, chance * marginal * variances)
-    from_noise, from_places, from_missed = map(problem.total_variance, parts)
+    from_noise, from_places, from_missed, orthogonal = (
+        inner(part, of_the_support) for part in (variances, misplaced, chance * marginal * variances, noise)
+    )
     degrees = count + chance / 2 * marginal.sum(1, keepdim=True)  # an entry picked from n also fits the noise
     predicted = noise * m * (m - count).clamp_min(1) / (m - degrees).clamp_min(1).square()
-    variance = (from_noise + from_places + from_missed).where(
-        count > 0, problem.total_variance(torch.ones_like(power) / m)
-    )
+    variance = (from_noise + from_places + from_missed).where(count > 0, weights.sum(1, keepdim=True) / m)
     estimate = Estimate(z, variance, noise, predicted)
-    orthogonal, recoverable = problem.total_variance(noise * support), _RECOVERABLE * from_missed
-    complete, clear = recoverable < orthogonal, recoverable + from_places < orthogonal
+    recoverable = _RECOVERABLE * from_missed
+    clear = recoverable + from_places < orthogonal
     # Scarce measurements inflate the noise by up to 2. More than that comes of alike columns, and excuses nothing.
     nearly_clear = recoverable + from_places < from_noise.minimum(2 * orthogonal)
     random, trusted = _pattern(support) < _PATTERN, estimate.relative_error(problem) < UNTRUSTED
-    return SparseFit(estimate, complete, clear, random, ~(nearly_clear & random & trusted))
+    return SparseFit(estimate, clear, ~(nearly_clear & random & trusted))
 
 
 def exact_precisions(problem: Problem, z: Tensor) -> Tensor:
     """σ²/sᵢ², (2, B, n): on the support alone, and with the most coherent columns beside it."""
     count = max(int(z.count_nonzero(1).max()), 1)
-    sizes, index = z.abs().topk(count)
-    coherence, others = _apart_from_copies((problem.columns(index).mH @ problem.matrix()).abs()).max(2)
-    places = torch.cat([index, others], 1)
-    repeated = (places[:, :, None] == places[:, None]) & (sizes > 0).repeat(1, 2)[:, None]
-    used = torch.cat([sizes > 0, (sizes > 0) & (coherence > _CLOSE)], 1) & ~repeated.tril(-1).any(2)
-    columns = problem.columns(places) * used[:, None]
+    sizes, places = z.abs().topk(count)
+    used = sizes > 0
+    coherence, others = _most_coherent(problem, places)
+    close = used & (coherence > _CLOSE)
+    if close.any():
+        places = torch.cat([places, others], 1)
+        repeated = (places[:, :, None] == places[:, None]) & used.repeat(1, 2)[:, None]
+        used = torch.cat([used, close], 1) & ~repeated.tril(-1).any(2)
+    columns = problem.columns(places).mul_(used[:, None])
     gram = columns.mH @ columns
     gram.diagonal(dim1=1, dim2=2).add_(~used + attainable(0, z))
-    squares = whitened(gram)[..., :count].abs().square()  # the first rows of L⁻¹ belong to the support alone
-    alone, contested = squares[:, :count].sum(1).reciprocal(), squares.sum(1).reciprocal()
-    contested *= 1 - coherence.square() * (coherence <= _CLOSE)
-    zeros = torch.zeros_like(problem.unit)
-    return torch.stack([zeros.scatter(1, index, alone), zeros.scatter(1, index, contested)])
+    squares = squared(whitened(gram)[..., :count])  # the first rows of L⁻¹ belong to the support alone
+    alone = squares[:, :count].sum(1).reciprocal()
+    contested = squares.sum(1).reciprocal() * (1 - coherence.square() * (coherence <= _CLOSE))
+    return alone.new_zeros(2, *z.shape).scatter_(
+        2, places[:, :count].expand(2, -1, -1), torch.stack([alone, contested])
+    )
+
+
+def _most_coherent(problem: Problem, places: Tensor) -> tuple[Tensor, Tensor]:
+    """For the columns at ``places`` (B, k), the largest coherence with another column, and which that is."""
+    matrix = problem.matrix()
+    if matrix.ndim == 2 and places.numel() > matrix.shape[1]:  # then once for each column is less work
+        coherence, others = _apart_from_copies((matrix.mH @ matrix).abs()).max(1)
+        return coherence[places], others[places]
+    coherence, others = _apart_from_copies((problem.columns(places).mH @ matrix).abs()).max(2)
+    return coherence, others
 
 
 def _sampled_precisions(problem: Problem, z: Tensor) -> Tensor:

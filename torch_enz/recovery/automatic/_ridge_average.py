@@ -10,6 +10,9 @@ the penalty from the Rényi order 2 towards counting. Every fold learns its own 
 
 A candidate's weight is the chance that it has the lowest of those errors, under the Bayesian bootstrap of the rows.
 
+The unpenalized columns N are projected out of each training set. The QR factor of its [N A b] holds all that a linear
+fit needs: the top rows give the fit on N, and the rest is a problem without N that has no more rows than columns.
+
 Tipping, "Sparse Bayesian learning and the relevance vector machine", 2001; Yao, Vehtari, Simpson and Gelman, "Using
 stacking to average Bayesian predictive distributions", 2018.
 """
@@ -20,14 +23,60 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....measures._magnitudes import energy, floored
-from ....operators._base import seeded_normal
-from ._folds import Fold, Split
+from ...measures._magnitudes import energy, floored
+from ...operators._base import seeded_normal
+from ..core._ridge import diagonalised
 
+FOLDS = 5
 _ROUNDS = 4  # and one more for each factor of ten by which features outnumber samples; more gained nothing
 _RIDGES = (-13.0, 1.0, 36)  # log₁₀ λ over the trace of AΓAᵀ: from where rounding begins to where nothing is fitted
 _DRAWS, _BATCHES = 200, 64  # of the bootstrap, and of rows in a fold
 _RELAXATION = 1.5  # each update of log γ goes this much further, which saves two rounds
+
+
+class Fold(NamedTuple):
+    A: Tensor  # (r, n), with r ≤ n + B
+    b: Tensor  # (B, r)
+    on_unpenalized: Tensor  # (p, n + B): the regression of [A b] on N
+    test: Tensor  # the held-out rows of [A b], less what that regression predicts of them
+
+    def held_out(self, x: Tensor) -> Tensor:
+        """The residuals there of coefficients (..., B, n)."""
+        n = self.A.shape[1]
+        return self.test[:, n:].T - x @ self.test[:, :n].T
+
+    def unpenalized(self, x: Tensor) -> Tensor:
+        """The coefficients (B, p) of N that go with x (B, n)."""
+        n = self.A.shape[1]
+        return self.on_unpenalized[:, n:].T - x @ self.on_unpenalized[:, :n].T
+
+
+class Split(NamedTuple):
+    folds: list[Fold]
+    whole: Fold
+
+
+def split(N: Tensor, A: Tensor, b: Tensor) -> Split:
+    """For N (m, p), A (m, n) and b (B, m).
+
+    The rows are dealt out in the order of b. Every fold then spans its range, whatever the order of the table.
+    """
+    p, n = N.shape[1], A.shape[1]
+    order = energy(A)[:, 0].float().argsort(stable=True)  # breaks ties in b; float32 hides a change of units
+    table = torch.cat([N, A, b.T], 1)[order[b[0, order].argsort(stable=True)]]
+    tests = [table[start::FOLDS] for start in range(FOLDS)]
+    factors = [_triangle(test) if len(test) > table.shape[1] else test for test in tests]
+
+    def fold(training: list[Tensor], test: Tensor) -> Fold:
+        factor = _triangle(torch.cat(training))
+        regression = torch.linalg.pinv(factor[:p, :p]) @ factor[:p, p:]
+        return Fold(factor[p:, p : p + n], factor[p:, p + n :].T, regression, test[:, p:] - test[:, :p] @ regression)
+
+    return Split([fold(factors[:i] + factors[i + 1 :], test) for i, test in enumerate(tests)], fold(factors, table[:0]))
+
+
+def _triangle(rows: Tensor) -> Tensor:
+    return torch.linalg.qr(rows, mode="r")[1]
 
 
 class Averaged(NamedTuple):
@@ -39,11 +88,10 @@ class _Ridges:
     """All the ridges of one fold under one γ, from one eigendecomposition."""
 
     def __init__(self, fold: Fold, variances: Tensor, lams: Tensor) -> None:
-        gram = (fold.A * variances) @ fold.A.T
-        trace = gram.trace().clamp_min(torch.finfo(gram.dtype).eps ** 2)
-        powers, directions = torch.linalg.eigh(gram / trace)
-        powers, lams = powers.clamp_min(0), lams[:, None]
-        self.variances, self.rotated = variances, directions.T @ fold.A
+        trace = (fold.A.square().sum(0) @ variances).clamp_min(torch.finfo(variances.dtype).eps ** 2)
+        powers, directions, self.rotated = diagonalised(fold.A, variances / trace)
+        lams = lams[:, None]
+        self.variances = variances
         self.filters = torch.cat([1 / (powers + lams), powers / (powers.square() + lams.square())]) / trace
         self.gradients = (self.filters[:, None] * (fold.b @ directions)) @ self.rotated  # x / γ, (candidates, B, n)
 

@@ -1,24 +1,30 @@
-"""Which engine `recover` uses. A step of the dense one factorises a matrix, at a cost of min(m, n)²·n products."""
+"""The stages around `recover`'s search: its engine, the rows that count, the bound, and the unpenalized columns.
 
-from collections.abc import Callable
+A step of the dense engine factorises a matrix, at a cost of min(m, n)²·n products.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._numerics import widest, without_autograd_records
+from ...measures._magnitudes import floored
 from ...operators._base import Operator
-from ..core._chunks import chunks
+from ..core._chunks import chunks, solve_in_chunks
+from ..core._inputs import Inputs
+from ..core._measurements import measurement_weights
 from ..core._problem import Problem, with_unit_columns
-from ..core._result import Solution
-from ._search import Search
+from ..core._result import Solution, Status
+from ._group_search import GroupSearch
+from ._search import Search, rounding
 from ._sparse_coding import TRIALS, SparseCoding
 from ._structure import Structure
-from .structured._search import GroupSearch
+from ._unpenalized import Engine, solve_with_unpenalized
 
-Engine = Callable[[Problem, Tensor], Solution]
 ENGINES = ("auto", "dense", "matrix-free")
-DEPTH = 8  # the shrunk estimates keep this many times the vectors that a sparse search does
+_DEPTH = 16  # about the vectors that a step keeps for each problem
+_SELECTIONS = 6  # forward selection keeps so much less than a ridge, and takes so many times the signals at once
 
 _ALWAYS = 2**22  # products up to which the dense engine is about as fast, in any batch
 _ALONE = 2**25  # for the whole batch, up to which calls cost more than arithmetic, and the dense engine makes fewer
@@ -29,6 +35,34 @@ _AFFORDABLE, _ENTRIES, _SIDE = 2**31, 2**25, 640
 class Plan(NamedTuple):
     engine: Engine  # solves a chunk
     dense: bool  # whether it needs A as a matrix from the start
+    factor: int = 1  # by which its chunks may be larger than those of a ridge
+
+
+def solve_measured(
+    inputs: Inputs, structure: Structure, plan: Plan, allowed: Tensor | None
+) -> tuple[Solution, Tensor | None]:
+    """The findings in the caller's units, and the weights that the rows got. ``allowed`` (B, 1) bounds the residual."""
+    weights, unexplainable = measurement_weights(inputs, keep_norm=allowed is not None)
+    bounds = 0 * unexplainable
+    if allowed is not None:
+        bounds = allowed * (1 - (unexplainable / floored(allowed)).square()).clamp_min(0).sqrt()
+
+    def solve(problem: Problem, rows: Tensor) -> Solution:
+        bound = (bounds[rows] / problem.size).maximum(rounding(problem))
+        return solve_with_unpenalized(plan.engine, structure.unpenalized, problem, bound, allowed is not None)
+
+    found = solve_in_chunks(
+        inputs._replace(weights=weights),
+        solve,
+        dense=plan.dense,
+        noise_norm=bounds if structure.unpenalized is None else None,  # those are fitted even to a b within the bound
+        depth=_DEPTH,
+        factor=plan.factor,
+        together=structure.joint,
+    )
+    if allowed is not None:
+        found.status.masked_fill_(unexplainable > allowed, Status.INFEASIBLE)
+    return found, weights
 
 
 def affordable(engine: str, m: int, n: int) -> bool:
@@ -43,7 +77,7 @@ def plan(search: Search, structure: Structure, engine: str, A: Operator, batch: 
     if not affordable(engine, *A.shape):
         return either(search.run, dense=False)
     if search.only_sparse and A.problem_count is None and batch > TRIALS:
-        return either(SparseCoding(search).run, dense=True)
+        return either(SparseCoding(search).run, dense=True)._replace(factor=_SELECTIONS)
     if engine == "dense" or cheap(*A.shape, batch):
         return either(search.run, dense=True)
     return Plan(partial(_dense_if_ambiguous, search), dense=False)
@@ -68,8 +102,9 @@ def _dense(solve: Engine, problem: Problem, bound: Tensor) -> Solution:
 
 
 def _dense_if_ambiguous(search: Search, problem: Problem, bound: Tensor) -> Solution:
-    (m, n), (found, ambiguous) = problem.A.shape, search.sparse(problem, bound)
-    for rows in chunks(ambiguous.nonzero()[:, 0], m * n):
+    fit = search.first_fit(problem, bound)
+    found = search.answer(problem, bound, fit.estimate, fit.iterations)
+    for rows in chunks(fit.ambiguous.nonzero()[:, 0], problem.A.shape[0] * problem.A.shape[1]):
         part = problem.select(rows)
         matrix, factors = with_unit_columns(part.A, part.b, dense=True)  # an operator's norms were estimates
         again = _dense(search.run, part._replace(A=matrix, unit=part.unit * factors), bound[rows])

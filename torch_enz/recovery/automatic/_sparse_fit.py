@@ -1,9 +1,14 @@
-"""The sparse fit on an operator: entropy-weighted shrinkage down a path, then least squares on the best support.
+"""The searches for a least-squares fit with exact zeros. The description length compares what they find.
+
+On a matrix, expectation propagation under the spike-and-slab prior ranks the columns, and the best of the nested fits
+on them is kept. Among coherent columns that can misplace an entry, which forward selection or stepwise regression
+mends.
+
+Without a matrix, entropy-weighted shrinkage follows a path, and the best support on it is refitted:
 
     z ← soft(y − t·Aᴴ(Ay − b), t·level·wᵢ),    wᵢ ∝ −log(|zᵢ|/C + 1/4),    C = 4·level ↓
 
-w is the slope of the unnormalized entropy, the surrogate of the paper's section 5.1. The description length picks the
-point of the path.
+w is the slope of the unnormalized entropy, the surrogate of the paper's section 5.1.
 """
 
 import math
@@ -12,14 +17,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....measures._magnitudes import energy, floored
-from ....penalties._unnormalized import UnnormalizedEntropyPenalty
-from ...core._iteration import Checkpoint, attainable, iterate
-from ...core._problem import Problem
-from ...core._proximal import Descent, descend, start_descent
-from ...core._result import Solution, Status
-from ...core.fits._description_length import DescriptionLength, count_of
-from ...core.fits._refit import Refit
+from ...measures._magnitudes import energy, floored
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ..core._iteration import Checkpoint, attainable, iterate
+from ..core._problem import Problem
+from ..core._proximal import Descent, descend, start_descent
+from ..core._result import Solution, Status
+from ..core.fits._description_length import DescriptionLength, count_of
+from ..core.fits._forward_selection import forward_selection
+from ..core.fits._nested_fits import best_fit
+from ..core.fits._refit import Refit
+from ..core.fits._stepwise import Stepwise
+from ._gaussian import Sites
+from ._priors import SpikeAndSlab
+from ._propagate import Schedule, propagate
+
+RANKING = Schedule(steps=18, averaged=1, kept=0.3, fastest_fall=0.3, spare=0)
+_FIRST_VARIANCE = 0.3  # of the entries and of the noise, in ‖b‖²/m
+_POLISHES = 6  # a cap: the refits end sooner once the support stands still
 
 _PENALTY = UnnormalizedEntropyPenalty(1.0)
 _SCALE = 4.0  # C, in thresholds of a zero entry: beyond it an entry is not shrunk
@@ -28,6 +43,51 @@ _CEILING = 4.0  # thresholds further above the residual's noise change nothing, 
 _EASY_CURVATURE = 8.0  # ‖A‖² up to which the path goes at full speed
 _EXPLAINED = 1e-3  # of ‖b‖²: while more is left, a rise of the length may be a hill to cross
 _REWEIGHT, _PERIOD, _STEPS = 3, 10, 3000
+
+
+def ranked_fit(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Tensor:
+    single = problem.to(torch.float32)  # twice as fast, and precise enough for a ranking
+    first = torch.full_like(single.size, _FIRST_VARIANCE / problem.rows)
+    sites = Sites(first.expand_as(single.unit), single.b.new_zeros(single.unit.shape), first)
+    ranking = propagate(single, SpikeAndSlab(single, nonnegative), sites, RANKING, 0 * first).estimate.z
+    z = _refitted(problem, ranking.to(problem.b.dtype), bound, nonnegative)
+    if problem.rows >= z.shape[1]:  # plain least squares then ranks well, also where x is far from sparse
+        full = torch.linalg.solve_ex(problem.matrix(), problem.b[..., None])[0][..., 0]
+        z = _shorter(problem, z, _refitted(problem, full, bound, nonnegative), bound)
+    return _within_bound(problem, z, bound, nonnegative) if bounded else z
+
+
+def polished(problem: Problem, z: Tensor, bound: Tensor, bounded: bool, nonnegative: bool) -> Tensor:
+    """The fit z on a matrix, or one with a shorter description."""
+    criterion = DescriptionLength(problem, False)
+    z = _shorter(problem, z, forward_selection(problem, criterion, bound, nonnegative), bound)
+    z = Stepwise(criterion, nonnegative).improve(problem, z, bound)
+    return _within_bound(problem, z, bound, nonnegative) if bounded else z
+
+
+def _refitted(problem: Problem, ranking: Tensor, bound: Tensor, nonnegative: bool) -> Tensor:
+    criterion = DescriptionLength(problem, False)
+    z = ranking.clone()
+    moving = torch.arange(len(z), device=z.device)
+    for _ in range(_POLISHES):  # with little noise, each pass finds entries smaller than the last did
+        refit = best_fit(problem.select(moving), z[moving], criterion, bound[moving], nonnegative)[0]
+        changed = ((refit != 0) != (z[moving] != 0)).any(1)
+        z[moving] = refit
+        moving = moving[changed]
+        if len(moving) == 0:
+            break
+    return z
+
+
+def _shorter(problem: Problem, z: Tensor, other: Tensor, bound: Tensor) -> Tensor:
+    criterion = DescriptionLength(problem, False)
+    old, new = (criterion.length_of(fit, problem.squared_residual(fit), bound) for fit in (z, other))
+    return other.where(new < old, z)
+
+
+def _within_bound(problem: Problem, z: Tensor, bound: Tensor, nonnegative: bool) -> Tensor:
+    """The bound is enforced last, since the way to a fit within it leads over sparse fits outside it."""
+    return best_fit(problem, z + problem.correlation(z), DescriptionLength(problem, True), bound, nonnegative)[0]
 
 
 class _State(NamedTuple):
@@ -70,7 +130,7 @@ class _Path:
         return state, Checkpoint(z, state.level, length, done)
 
 
-def matrix_free_search(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Solution:
+def entropy_path(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Solution:
     # The bound is enforced last: a refit is often within it long before the path is, and with fewer entries.
     found = _follow(problem, bound, False, nonnegative)
     if bounded and len(rows := (problem.squared_residual(found.z) > bound.square()).nonzero()[:, 0]):

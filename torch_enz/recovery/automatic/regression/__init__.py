@@ -1,1 +1,0 @@
-"""What `ENZRegressor` adds to `recover`: an estimate that is chosen for its predictions."""

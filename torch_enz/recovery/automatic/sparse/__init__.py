@@ -1,1 +1,0 @@
-"""The searches for the support of a least-squares fit."""
