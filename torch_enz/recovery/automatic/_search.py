@@ -5,18 +5,8 @@
 2. An unambiguous fit is the answer.
 3. Otherwise the answer may be a posterior mean. One is found under the independent prior, and one under the clustered
    prior if the entries have neighbours or a sign.
-4. One criterion chooses: the error in predicting a new measurement, by generalised cross-validation,
-
-       σ²·m / f,    σ² = ‖Az − b‖² / f,    f = m − the degrees of freedom.
-
-   Predictions cannot tell a spike from a narrow bump, and a spike in the wrong place costs more than a bump does. So of
-   two means that predict alike, within the criterion's standard errors, the one of less norm is taken. The sparse fit
-   stands if it expects to be right, and predicts as well as either mean, or fits b better than that one with fewer
-   degrees of freedom, or is clear and agrees with it.
-5. The error that the answer expects covers its distance to any rival that predicts about as well.
-
-Craven and Wahba, "Smoothing noisy data with spline functions", 1979; Breiman, Friedman, Olshen and Stone,
-"Classification and regression trees", 1984, for the choice within standard errors.
+4. One criterion, the error in predicting a new measurement, chooses between the two means, and then between the winner
+   and the sparse fit. The rivals that it cannot rule out add to the error that the answer expects.
 """
 
 from typing import NamedTuple
@@ -35,6 +25,7 @@ from ..core.fits._error import assess
 from ..core.fits._estimate import UNTRUSTED, Estimate
 from ..core.fits._refit import Refit
 from ._blocks import block_search
+from ._criterion import Rivals
 from ._gaussian import Sites
 from ._priors import WARM_UP, ScaleMixture
 from ._propagate import Propagated, Schedule, first_sites, propagate
@@ -43,9 +34,6 @@ from ._sparse_fit import RANKING, entropy_path, polished, ranked_fit
 KINDS = ("auto", "sparse")
 GAUSSIAN = 2.0  # the Rényi order of a Gaussian prior, or of a ridge
 _SHRINKING = Schedule(steps=26, averaged=10, kept=0.5, fastest_fall=0.3, spare=0.03)
-_STANDARD_ERRORS = 2.0
-_TIE = 4.0  # in m·log(prediction error): a mean is not charged for the few parameters that its prior learns
-_RIGHT = 0.5  # the expected relative error up to which a sparse fit may stand
 _LEEWAY = 1.0001  # of the bound, for rounding
 _STIFFEST = 1e-3  # of the largest standard deviation: no entry is held harder on the way into the bound
 
@@ -113,22 +101,11 @@ class Search(NamedTuple):
 
     def _chosen(self, problem: Problem, bound: Tensor, fit: Fit) -> Solution:
         means, alphas, places = self._posterior_means(problem, bound, fit.estimate.z)
-        # The rivals are the sparse fit, the independent mean and the clustered mean, along a first axis.
-        rivals = Estimate._make(torch.cat([own[None], both[places]]) for own, both in zip(fit.estimate, means.estimate))
-        finite = (problem.squared_norm(rivals.z) + rivals.variance).isfinite()
-        predicted = rivals.prediction_error.nan_to_num().where(finite, torch.finfo(bound.dtype).max)
-        standard_errors = (2 * predicted[1:] / (problem.rows * rivals.noise[1:])).sqrt().nan_to_num()  # √(2 / f)
-
-        alike = predicted[1:] <= (predicted[1:] * (1 + _STANDARD_ERRORS * standard_errors)).amin(0)
-        smaller = problem.squared_norm(rivals.z[1:]).where(alike & finite[1:], torch.inf).argmin(0)
-        shrunk, alpha = take((means, alphas), places.gather(0, smaller.T)[0], len(alphas))
-        stands = _stands(problem, fit, shrunk.estimate, predicted[1:].amin(0)) | ~finite[1:].any(0) | self.only_sparse
+        rivals = Rivals(problem, fit.estimate, Estimate._make(part[places] for part in means.estimate))
+        shrunk, alpha = take((means, alphas), places.gather(0, rivals.preferred.T)[0], len(alphas))
+        stands = rivals.sparse_fit_stands(shrunk.estimate, fit.clear) | self.only_sparse
         estimate = Estimate._make(own.where(stands, other) for own, other in zip(fit.estimate, shrunk.estimate))
-
-        behind = (predicted / predicted.amin(0)).log() / standard_errors.gather(0, smaller[None])
-        doubts = (-behind.square() / 2).exp() * (rivals.variance + problem.squared_norm(rivals.z - estimate.z))
-        estimate = estimate._replace(variance=doubts.nan_to_num().amax(0).maximum(estimate.variance))
-        estimate = self.within_bound(problem, bound, estimate, shrunk.variances, stands)
+        estimate = self.within_bound(problem, bound, rivals.doubted(estimate), shrunk.variances, stands)
         answer = self.answer(problem, bound, estimate, fit.iterations + _SHRINKING.steps)
         return as_shrunk(problem, answer, ~stands, alpha, shrunk.sites)
 
@@ -171,18 +148,6 @@ class Search(NamedTuple):
         if not self.bounded:
             return torch.ones_like(bound, dtype=torch.bool)
         return problem.squared_residual(z) <= (_LEEWAY * bound).square()
-
-
-def _stands(problem: Problem, fit: Fit, mean: Estimate, least_prediction_error: Tensor) -> Tensor:
-    """Whether the sparse fit is preferred to the mean."""
-    sparse = fit.estimate
-    credible = sparse.prediction_error.isfinite() & (sparse.relative_error(problem) < _RIGHT)
-    credible &= 2 * count_of(sparse.z) <= sparse.z.shape[1]  # keeping most columns is no evidence that x is sparse
-    predicts = sparse.prediction_error < least_prediction_error * (1 + _TIE / problem.rows)
-    fits = problem.squared_residual(sparse.z) < problem.squared_residual(mean.z)
-    fits &= count_of(sparse.z) < problem.rows * (1 - mean.noise / mean.prediction_error)  # its degrees of freedom
-    agrees = fit.clear & (problem.squared_norm(sparse.z - mean.z) < sparse.variance + mean.variance)
-    return credible & (predicts | fits | agrees)
 
 
 def as_shrunk(problem: Problem, answer: Solution, which: Tensor, alpha: Tensor, sites: Sites) -> Solution:

@@ -1,8 +1,8 @@
 """The searches for a least-squares fit with exact zeros. The description length compares what they find.
 
 On a matrix, expectation propagation under the spike-and-slab prior ranks the columns, and the best of the nested fits
-on them is kept. Among coherent columns that can misplace an entry, which forward selection or stepwise regression
-mends.
+on them is kept. Among coherent columns that can misplace an entry, so stepwise regression starts from that fit
+and from the one of forward selection.
 
 Without a matrix, entropy-weighted shrinkage follows a path, and the best support on it is refitted:
 
@@ -60,8 +60,10 @@ def ranked_fit(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool
 def polished(problem: Problem, z: Tensor, bound: Tensor, bounded: bool, nonnegative: bool) -> Tensor:
     """The fit z on a matrix, or one with a shorter description."""
     criterion = DescriptionLength(problem, False)
-    z = _shorter(problem, z, forward_selection(problem, criterion, bound, nonnegative), bound)
-    z = Stepwise(criterion, nonnegative).improve(problem, z, bound)
+    starts = torch.cat([z, forward_selection(problem, criterion, bound, nonnegative)])
+    twice = torch.arange(len(starts), device=z.device) % len(z)
+    ends = Stepwise(criterion, nonnegative).improve(problem.select(twice), starts, bound[twice])
+    z = _shorter(problem, ends[: len(z)], ends[len(z) :], bound)
     return _within_bound(problem, z, bound, nonnegative) if bounded else z
 
 
