@@ -31,7 +31,7 @@ def geometric_mean(ratios):
 def choice(args):
     groups = defaultdict(list)
     with package_at(FIXED_LAM) as before:
-        solvers = te.ENZRecovery(), before.ENZRecovery(), partial(te.recover, kind="sparse")
+        solvers = te.ENZRecovery(), before.ENZRecovery(), partial(before.recover, kind="sparse")
         for index in range(11 if args.quick else 330):
             drawn = draw_sparse(index, SEED, largest=100 if args.quick else None)
             A, b, x, _ = drawn.problem

@@ -51,18 +51,17 @@ class Rivals:
         """Against the preferred ``mean``. ``clear`` says that the fit by itself leaves little to gain."""
         problem = self.problem
         sparse = self.sparse
-        count = count_of(sparse.z)
         excess = (1 - problem.squared_norm(mean.z) / floored(problem.squared_norm(sparse.z))).clamp_min(0)
         margin = _STANDARD_ERRORS * self.standard_error * excess.square() - _TIE / problem.rows
         predicts = (self.least / sparse.prediction_error).log() > margin
 
         # A trusted fit also beats a mean that fits b worse with more degrees of freedom, or that only repeats it.
         trusted = self.doubted(sparse).relative_error(problem) < UNTRUSTED
-        sparser = count < problem.rows * (1 - mean.noise / mean.prediction_error)
+        sparser = sparse.noise / sparse.prediction_error > mean.noise / mean.prediction_error  # each is f / m
         fits = sparser & (problem.squared_residual(sparse.z) < problem.squared_residual(mean.z))
         close = problem.squared_norm(sparse.z - mean.z) < sparse.variance + mean.variance
         repeated = clear & close & (sparse.prediction_error < self.limit)
 
         # A fit that keeps most columns is no evidence that x is sparse.
-        admissible = sparse.prediction_error.isfinite() & (2 * count <= sparse.z.shape[1])
+        admissible = sparse.prediction_error.isfinite() & (2 * count_of(sparse.z) <= sparse.z.shape[1])
         return (admissible & (predicts | (trusted & (fits | repeated)))) | self.least.isinf()

@@ -20,7 +20,7 @@ from ..core._chunks import chunks
 from ..core._iteration import attainable, put, take
 from ..core._problem import Problem
 from ..core._result import Solution, Status
-from ..core.fits._description_length import DescriptionLength, count_of
+from ..core.fits._description_length import DescriptionLength, count_of, least_noise
 from ..core.fits._error import assess
 from ..core.fits._estimate import UNTRUSTED, Estimate
 from ..core.fits._refit import Refit
@@ -111,13 +111,13 @@ class Search(NamedTuple):
 
     def _posterior_means(self, problem: Problem, bound: Tensor, z: Tensor) -> tuple[Propagated, Tensor, Tensor]:
         """A batch of means, the orders of their priors, and the places (2, B) in it of each problem's two."""
-        least_noise = bound.square() / problem.rows
+        least = least_noise(problem.rows, bound)
         prior = ScaleMixture(problem, z != 0, self.nonnegative)
         sites = first_sites(problem, prior.scale())
-        sites = propagate(problem, prior, sites, _SHRINKING._replace(steps=WARM_UP, averaged=1), least_noise).sites
+        sites = propagate(problem, prior, sites, _SHRINKING._replace(steps=WARM_UP, averaged=1), least).sites
         source = prior.fork()
         rest = _SHRINKING._replace(steps=_SHRINKING.steps - WARM_UP)
-        means = propagate(problem.select(source), prior, take(sites, source, len(z)), rest, least_noise[source])
+        means = propagate(problem.select(source), prior, take(sites, source, len(z)), rest, least[source])
         independent, clustered = torch.arange(len(source), device=z.device).tensor_split([len(z)])
         return means, prior.alpha, torch.stack([independent, independent.index_copy(0, source[clustered], clustered)])
 
