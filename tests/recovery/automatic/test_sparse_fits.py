@@ -44,7 +44,7 @@ def test_the_best_fit_is_the_shortest_of_all_supports(seed):
     criterion, bound = DescriptionLength(problem, False), rounding(problem)
     fits = [least_squares(problem, support) for k in range(1, 6) for support in itertools.combinations(range(7), k)]
     shortest = min(fits, key=lambda z: float(criterion.length_of(z, problem.squared_residual(z), bound)))
-    assert_close(best_fit(problem, least_squares(problem, range(7)), criterion, bound, False)[0], shortest)
+    assert_close(best_fit(problem, least_squares(problem, range(7)), criterion, bound, False), shortest)
     assert shortest.nonzero()[:, 1].tolist() == [1, 4]
 
 

@@ -20,7 +20,7 @@ from ._search import Fit, Search
 
 TRIALS = 16  # the search goes on while it mends at least one fit in so many
 _MENDED = 2.0  # the factor by which it must lower the prediction error for that
-_LENIENT_COST = -1.5  # of an entry in the description length: the least at which pure noise gets few entries
+_LENIENT_COST = -1.5  # of an entry in the description length: at −2, noisy patches get far more entries
 
 
 class SparseCoding:

@@ -72,7 +72,7 @@ def _refitted(problem: Problem, ranking: Tensor, bound: Tensor, nonnegative: boo
     z = ranking.clone()
     moving = torch.arange(len(z), device=z.device)
     for _ in range(_POLISHES):  # with little noise, each pass finds entries smaller than the last did
-        refit = best_fit(problem.select(moving), z[moving], criterion, bound[moving], nonnegative)[0]
+        refit = best_fit(problem.select(moving), z[moving], criterion, bound[moving], nonnegative)
         changed = ((refit != 0) != (z[moving] != 0)).any(1)
         z[moving] = refit
         moving = moving[changed]
@@ -89,7 +89,7 @@ def _shorter(problem: Problem, z: Tensor, other: Tensor, bound: Tensor) -> Tenso
 
 def _within_bound(problem: Problem, z: Tensor, bound: Tensor, nonnegative: bool) -> Tensor:
     """The bound is enforced last, since the way to a fit within it leads over sparse fits outside it."""
-    return best_fit(problem, z + problem.correlation(z), DescriptionLength(problem, True), bound, nonnegative)[0]
+    return best_fit(problem, z + problem.correlation(z), DescriptionLength(problem, True), bound, nonnegative)
 
 
 class _State(NamedTuple):

@@ -50,7 +50,7 @@ def sparse_fits(problem: Problem, estimate: Tensor, count: Tensor, bound: Tensor
 def _on_a_matrix(
     problem: Problem, estimate: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
 ) -> Tensor:
-    z = best_fit(problem, estimate, criterion, bound, nonnegative)[0]
+    z = best_fit(problem, estimate, criterion, bound, nonnegative)
     return Stepwise(criterion, nonnegative).improve(problem, z, bound)
 
 

@@ -14,24 +14,17 @@ DEPENDENT = 0.7  # a column that adds less than eps to this power repeats the ea
 
 def best_fit(
     problem: Problem, estimate: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
-) -> tuple[Tensor, Tensor]:
-    """The best fit that ``estimate`` leads to, and its description length."""
+) -> Tensor:
+    """The best fit that ``estimate`` leads to."""
     merit, order = _ranked(estimate, problem.A.shape[0], nonnegative)
     # A column that repeats earlier ones adds little, and moves back.
     novelty = torch.geqrf(problem.columns(order))[0].diagonal(dim1=1, dim2=2).abs()
     order = order.gather(1, (merit * novelty).argsort(dim=1, descending=True, stable=True))
-    return fit_in_order(problem, order, criterion, bound, nonnegative)
-
-
-def fit_in_order(
-    problem: Problem, order: Tensor, criterion: DescriptionLength, bound: Tensor, nonnegative: bool
-) -> tuple[Tensor, Tensor]:
-    """The best fit that an ``order`` (B, k) of columns leads to, and its description length."""
     first, first_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
     # Ranked again after a gradient step, false positives drop out and what the residual still holds comes in.
     _, order = _ranked(first + problem.correlation(first), order.shape[1], nonnegative)
     second, second_length = _best_nested_fit(problem, order, criterion, bound, nonnegative)
-    return torch.where(second_length < first_length, second, first), first_length.minimum(second_length)
+    return torch.where(second_length < first_length, second, first)
 
 
 def _ranked(values: Tensor, count: int, nonnegative: bool) -> tuple[Tensor, Tensor]:
