@@ -10,6 +10,7 @@ from common import header, race, row, run
 from training import MagnitudeMask, Task, summary, tuned
 
 import torch_enz as te
+from torch_enz.training._hooks import Step
 
 SPARSITY = 0.995
 
@@ -58,17 +59,20 @@ def cost(args):
         "strength": {"strength": 1e-7},
         "strength, L1": {"strength": 1e-7, "penalty": te.L1Penalty()},
         "count": {"count": size // 10, "steps": steps},
-        "count of channels": {"count": 10**3, "steps": steps, "group": "output"},
+        "count of output channels": {"count": 10**3, "steps": steps, "group": "output"},
+        "count of input channels": {"count": 10**3, "steps": steps, "group": "input"},
     }
 
     def hand_written():
         for _ in range(8):
             (1e-7 * sum(weight.abs().sum() for weight in weights)).backward()
 
-    def hook_only(proximal):
+    @torch.no_grad()
+    def hook_only(proximal, optimizer):
         """The optimizer's own work would hide the hook's in its scatter."""
         for _ in range(8):
-            proximal._hook()
+            proximal._before_optimizer(Step(optimizer, True))
+            proximal._after_optimizer(Step(optimizer, True))
 
     header("ResNet-50", "L1 loss, ms", "Proximal / L1 loss", "compiled")
     for optimizer in (torch.optim.SGD(model.parameters(), 1e-3, 0.9), torch.optim.Adam(model.parameters(), 1e-4)):
@@ -77,14 +81,15 @@ def cost(args):
             for weight in weights:
                 weight.grad = 1e-3 * torch.randn_like(weight)
             optimizer.step()
-            eager, fused = (te.Proximal(model, optimizer, **options) for _ in range(2))
+            eager = te.Proximal(model, optimizer, **options)
+            eager.remove()
+            fused = te.Proximal(model, optimizer, **options)
+            fused.remove()
             hooks = {"eager": eager} if args.quick or "group" in options else {"eager": eager, "fused": fused.compile()}
-            contenders = {key: partial(hook_only, hook) for key, hook in hooks.items()}
+            contenders = {key: partial(hook_only, hook, optimizer) for key, hook in hooks.items()}
             seconds = race({"L1": hand_written} | contenders, 1 if args.quick else 9)
             ratios = [f"{seconds[key] / seconds['L1']:.2f}" for key in hooks]
             row(f"{type(optimizer).__name__}, {name}", f"{seconds['L1'] / 8 * 1e3:.0f}", *ratios)
-            eager.remove()
-            fused.remove()
 
 
 if __name__ == "__main__":

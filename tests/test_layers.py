@@ -7,7 +7,7 @@ import torch_enz
 
 LAYERS = [
     {"_precision"},
-    {"_checks", "_extras", "_numerics", "_progress", "_running", "_table"},
+    {"_checks", "_chunks", "_extras", "_numerics", "_progress", "_running", "_table"},
     {"measures"},
     {"penalties", "operators"},
     {"_inverse"},

@@ -47,8 +47,8 @@ class SparsifierDriver:
             raise RuntimeError("there is no Sparsifier until training begins: read .sparsifier during or after the run")
         return self._sparsifier
 
-    def _begin(self, model: nn.Module, optimizers: Any, steps: float, taken: int, state: Any) -> None:
-        """``taken`` of the ``steps`` lie before this call, which resumes from ``state`` if there is one."""
+    def _begin(self, model: nn.Module, optimizers: Any, steps: float, taken: int, progress: float, state: Any) -> None:
+        """``taken`` of the ``steps``, a fraction ``progress`` of the run, lie before it. It resumes ``state``."""
         if not 0 < steps < math.inf:
             raise ValueError("the length of the run is not known: give the trainer max_steps")
         if taken and state is None:
@@ -61,9 +61,26 @@ class SparsifierDriver:
         steps = max(int(steps) - taken + (0 if state is None else state["step"]), 1)
         self._detach()
         self._sparsifier = Sparsifier(model, self._sparsity, steps, optimizer=optimizers, **self._options)
-        self._sparsifier._counts_steps = False  # the trainer also counts the steps that GradScaler skips
+        self._last = (0, 0.0) if state is None else (state["step"], min(state["step"] / state["steps"], progress))
+        self._start = progress, self._last[1]
         if state is not None:
             self._sparsifier.load_state_dict({**state, "steps": steps} if state["format_version"] > 1 else state)
+
+    def _keep_pace(self, progress: float) -> None:
+        """Bring the schedule to the trainer's ``progress`` through its run, from 0 to 1.
+
+        A trainer can only estimate its optimizer steps: accumulation may change, and ``GradScaler`` skips some.
+        """
+        run = self.sparsifier._run
+        trainers_start, own_start = self._start
+        own = 1.0 if progress >= 1 else 1 - (1 - own_start) * (1 - progress) / (1 - trainers_start)
+        last_step, last = self._last
+        if abs(own * run.steps - run.step) >= 1 and own > last:
+            steps = max(round(max(run.step - last_step, 1) / (own - last)), 1)  # at the present pace
+            run.replan(steps, round(own * steps))
+        self._last = run.step, own
+        if progress >= 1 and not run.settled:
+            self.sparsifier._advance()
 
     def _detach(self) -> None:
         if self._sparsifier is not None:

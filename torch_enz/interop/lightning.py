@@ -59,16 +59,23 @@ class SparsifierCallback(SparsifierDriver, Callback):
         state = self._resumed or (self.state_dict() if trainer.global_step else None) or None
         taken = trainer.global_step if module.automatic_optimization or state is None else state["step"]
         steps = trainer.estimated_stepping_batches
-        if trainer.max_steps > 0:  # it counts each optimizer's steps, and we count the batches that have any
+        if trainer.max_steps > 0:  # it counts each optimizer's steps, and we count the first one's
             steps = min(steps, max(trainer.max_steps // max(len(trainer.optimizers), 1), 1))
-        self._begin(module, list(trainer.optimizers), steps, taken, state)
-        self._resumed, self._global_step = None, trainer.global_step
+        # At an epoch's end this count is already part of the number of epochs.
+        batches = trainer.fit_loop.epoch_loop.batch_progress.current.completed % max(trainer.num_training_batches, 1)
+        progress = _progress(trainer, batches)
+        self._begin(module, list(trainer.optimizers), steps, taken, progress, state)
+        assert self.sparsifier._hooks is not None
+        self.sparsifier._hooks.saves_state = False  # the checkpoint has it from this callback
+        self._resumed = None
+        self._global_step = trainer.global_step
 
-    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any, **__: Any) -> None:
-        if trainer.global_step == self._global_step:  # the gradients still accumulate
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        progress = _progress(trainer, batch_idx + 1)
+        if trainer.global_step == self._global_step and progress < 1:  # the gradients still accumulate
             return
         self._global_step = trainer.global_step
-        self.sparsifier._advance()
+        self._keep_pace(progress)
         if trainer.log_every_n_steps and self.sparsifier._run.step % trainer.log_every_n_steps == 0:
             module.log("sparsity", self._whole_sparsity())
 
@@ -87,3 +94,10 @@ class SparsifierCallback(SparsifierDriver, Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed = state_dict
+
+
+def _progress(trainer: Any, batches: float) -> float:
+    """The fraction of the run that is over after ``batches`` of the present epoch. Either limit may end it."""
+    by_steps = trainer.global_step / trainer.max_steps if trainer.max_steps > 0 else 0
+    epochs = trainer.current_epoch + batches / max(trainer.num_training_batches, 1)
+    return min(max(by_steps, epochs / trainer.max_epochs if (trainer.max_epochs or 0) > 0 else 0), 1)

@@ -5,7 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from .._extras import require
-from ..training._hooks import innermost
+from ..training._hooks import STATE_KEY, innermost, take_state
 from ._callback import LATE_BEST, NOT_SHARDED, SparsifierDriver
 
 if TYPE_CHECKING:
@@ -15,9 +15,7 @@ else:
 
 __all__ = ["SparsifierCallback"]
 
-# A callback is never told which folder a run resumes from. So the state travels in the optimizer's file, under this
-# key of its first parameter group, which every optimizer restores.
-_KEY = "torch_enz_sparsifier"
+_FORMER_KEY = "torch_enz_sparsifier"  # of the optimizer's first parameter group, in the checkpoints of earlier releases
 
 
 class SparsifierCallback(SparsifierDriver, TrainerCallback):
@@ -43,7 +41,6 @@ class SparsifierCallback(SparsifierDriver, TrainerCallback):
         >>> callback = SparsifierCallback(sparsity=0.5, pattern="2:4")
     """
 
-    _saving: Any = None  # the handle of the hook that adds the state to the optimizer's
     _final_step = 0  # the trainer's last step before the zeros were final
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -51,14 +48,13 @@ class SparsifierCallback(SparsifierDriver, TrainerCallback):
             raise ValueError(NOT_SHARDED)
         self._move_ahead_of_loggers()
         optimizer = innermost(kwargs["optimizer"])
-        group = optimizer.param_groups[0]
-        # The first releases stored any selection under the plain key.
-        stored = group.pop(_KEY + self._suffix if _KEY + self._suffix in group else _KEY, None)
-        self._begin(kwargs["model"], optimizer, state.max_steps, state.global_step, stored)
-        self._saving, self._final_step = optimizer.register_state_dict_post_hook(self._add_state), 0
+        stored = self._take_stored(optimizer.param_groups[0])
+        progress = state.global_step / max(state.max_steps, 1)
+        self._begin(kwargs["model"], optimizer, state.max_steps, state.global_step, progress, stored)
+        self._final_step = 0
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.sparsifier._advance()
+        self._keep_pace(state.global_step / state.max_steps)
         if not self.sparsifier._run.settled:
             self._final_step = state.global_step
 
@@ -74,13 +70,13 @@ class SparsifierCallback(SparsifierDriver, TrainerCallback):
                 f"the best checkpoint, {best}, is from before the sparsity was final: {LATE_BEST}", stacklevel=2
             )
 
-    def _add_state(self, optimizer: Any, state: dict[str, Any]) -> None:
-        state["param_groups"][0][_KEY + self._suffix] = self.sparsifier.state_dict()
-
-    def _detach(self) -> None:
-        super()._detach()
-        if self._saving is not None:
-            self._saving.remove()
+    def _take_stored(self, group: dict[str, Any]) -> Any:
+        """The state that the trainer has loaded with the optimizer's. Several callbacks take theirs in turn."""
+        labels = [label for label in group.get(STATE_KEY, ()) if label.startswith("Sparsifier")]
+        if labels:
+            return take_state(group, labels[0])
+        # The first releases stored any selection under the plain key.
+        return group.pop(_FORMER_KEY + self._suffix if _FORMER_KEY + self._suffix in group else _FORMER_KEY, None)
 
     def _move_ahead_of_loggers(self) -> None:
         """The trainer calls its loggers before the user's callbacks, and hands those neither itself nor its list."""

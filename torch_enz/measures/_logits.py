@@ -16,9 +16,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._chunks import memory_order
 from ._evaluation import needs_plain_autograd
 from ._magnitudes import Dims, other_axes, peak, total
-from ._packing import CACHED, LARGE, flat_buffer, laid_out_like, memory_order, split_along
+from ._packing import CACHED, LARGE, flat_buffer, laid_out_like, split_along
 from ._renyi import NEAR_SHANNON, RenyiFormula, deformed
 
 _CHUNKS = 16  # off the CPU; two temporaries in float32 then take a quarter of the memory of logits in half precision

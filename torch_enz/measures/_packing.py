@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._chunks import memory_order
+
 CACHED = 2**19  # values
 LARGE, CHUNKS = 2**20, 6  # off the CPU, an input of that many values is processed in about so many chunks
 
@@ -55,10 +57,6 @@ def split_along(axes: Sequence[int], size: int, *tensors: Tensor) -> Iterator[Se
     length = max(size * first.shape[axes[0]] // first.numel(), 1)
     for parts in zip(*(x.split(length, axes[0]) for x in tensors)):
         yield from split_along(axes[1:], size, *parts)
-
-
-def memory_order(x: Tensor) -> list[int]:
-    return sorted(range(x.ndim), key=x.stride, reverse=True)
 
 
 def laid_out_like(x: Tensor, flat: Tensor) -> Tensor:

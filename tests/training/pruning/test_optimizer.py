@@ -148,7 +148,7 @@ def test_any_n_of_m(pattern, sparsity):
 def test_the_threshold_is_exact_across_chunks(monkeypatch):
     whole = weights(Run(convolutional).train(30).model)
     monkeypatch.setattr("torch_enz.training.layers._lowest._JOINED", 50)
-    monkeypatch.setattr("torch_enz.training.pruning._patterns._CHUNK_ON_CPU", 20)
+    monkeypatch.setattr("torch_enz._chunks._ON_CPU", 20)
     assert_close(weights(Run(convolutional).train(30).model), whole)
     nn.init.ones_((tied := nn.Linear(20, 10)).weight)
     te.Sparsifier(tied, 0.5, 1).step()
@@ -162,7 +162,7 @@ def test_the_peak_of_memory(pattern, monkeypatch):
     model.weight.grad = torch.randn_like(model.weight)
     with PeakMemory() as memory:
         te.Sparsifier(model, 0.5, 1, pattern=pattern).step()
-    assert 17 <= memory.peak / model.weight.numel() <= 24
+    assert 13 <= memory.peak / model.weight.numel() <= 20
 
 
 @pytest.mark.parametrize(

@@ -54,12 +54,10 @@ def test_equal_weights_still_give_the_exact_fraction():
     assert (model.weight == 0).sum() == 37
 
 
-def test_penalty_pulls_towards_zero_until_the_ramp_ends(make):
-    run = Run(make).train(10)
-    weight = weights(run.model)[0]
-    gradient = torch.autograd.grad(run.sparsifier.penalty(), weight)[0] * weight
-    assert gradient.min() >= 0 < gradient.max()
-    assert run.train(18).sparsifier.penalty() == 0
+def test_a_loop_that_adds_the_penalty_adds_nothing(make):
+    penalty = Run(make).train(10).sparsifier.penalty()
+    penalty.backward()
+    assert penalty == 0 and penalty.ndim == 0
 
 
 def test_channels():
@@ -103,12 +101,9 @@ def test_format_1_opens_whole():
         sparsifier = te.Sparsifier(model, 0.5, 100)
         sparsifier.load_state_dict({**state, "step": step})
         stored = sparsifier.state_dict()
-        assert (stored["format_version"], stored["step"]) == (2, step)
+        assert (stored["format_version"], stored["step"]) == (3, step)
         square = stored["tensors"]["gradient_ratio.weight"] * stored["tensors"]["gradient_square.weight"]
         assert_close(square, tensors["gradient_square.weight"])
-        if step < 85:
-            before = 0.25 * te.UnnormalizedEntropyPenalty(2.0)(model.weight)
-            assert_close(*(torch.autograd.grad(value, model.weight) for value in (sparsifier.penalty(), before)))
         sparsifier = te.Sparsifier(model, 0.5, 100)
         sparsifier.load_state_dict(stored)
         for _ in range(step, 100):
@@ -116,25 +111,26 @@ def test_format_1_opens_whole():
         assert (model.weight[0] == 0).nonzero().flatten().tolist() == zeros and model.scale == 0
 
 
-def test_format_2_opens_whole():
+@pytest.mark.parametrize("version", [2, 3])
+def test_formats_2_and_3_open_whole(version):
     """The stored format, written out. It must load in every later release."""
     tensors = {
         "pruned.weight": torch.tensor([[True, False]]),
-        "pull.weight": torch.tensor([[0.0, 0.25]]),
         "gradient_square.weight": torch.tensor(3.0),
         "gradient_ratio.weight": torch.tensor([[0.5, 4.0]]),
         "reserve.weight": torch.tensor([[0.125, 0.5]]),
         "threshold.weight": torch.tensor([[0.125, 0.25]]),
     }
-    state = {"format_version": 2, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "step": 51}
+    state = {"format_version": version, "sparsity": 0.5, "steps": 100, "pattern": "unstructured", "step": 51}
     state |= {"initial_sparsity": 0.25, "settled": False}
     model = nn.Linear(2, 1)
     nn.init.constant_(model.weight, 2)
     sparsifier = te.Sparsifier(model, 0.5, 100)
-    sparsifier.load_state_dict({**state, "tensors": tensors})
+    pull = {"pull.weight": torch.tensor([[0.0, 0.25]])} if version == 2 else {}
+    sparsifier.load_state_dict({**state, "tensors": tensors | pull})
     stored = sparsifier.state_dict()
     assert_close(stored.pop("tensors"), tensors)
-    assert stored == state and sparsifier.penalty() == 0.5
+    assert stored == {**state, "format_version": 3}
 
 
 def test_one_pruning_leaves_the_survivors_as_they_were():
@@ -150,7 +146,7 @@ def test_a_state_that_does_not_fit_changes_nothing():
     other = Run(convolutional).train(9).sparsifier.state_dict()
     misshapen = {**other, "tensors": {**other["tensors"], "pruned.5.weight": torch.ones(1)}}
     cases = {
-        "format_version=3": {**other, "format_version": 3},
+        "format_version=4": {**other, "format_version": 4},
         "steps=7": {**other, "steps": 7},
         "shape": misshapen,
     }

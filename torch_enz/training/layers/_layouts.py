@@ -93,10 +93,6 @@ def is_matrix(attribute: str, shape: torch.Size) -> bool:
     return named_weight or sum(size > 1 for size in shape) > 1
 
 
-def has_sparse_gradient(layer: nn.Module) -> bool:
-    return isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse
-
-
 def normalised_widths(model: nn.Module) -> set[int]:
     """The numbers of channels that some layer scales one by one to unit variance."""
     batch = {layer.num_features for layer in model.modules() if isinstance(layer, nn.modules.batchnorm._NormBase)}

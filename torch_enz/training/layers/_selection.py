@@ -1,10 +1,10 @@
 """Which of a model's parameters count as its weights."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from ._layouts import NORMS, Layout, is_matrix, layout_of
 from ._parametrizations import Use, use_of
@@ -95,23 +95,23 @@ def check_in_place(model: nn.Module, weights: Iterable[Weight]) -> None:
             )
 
 
-def same_weights(weights: Iterable[Weight], other: nn.Module) -> list[nn.Parameter]:
-    """The parameters of ``other`` that bear the names of ``weights``, whatever wraps either model."""
+def same_parameters(named: Mapping[str, Tensor], other: nn.Module | Mapping[str, Tensor]) -> list[Tensor]:
+    """The parameters of ``other`` that bear these names, whatever wraps either model."""
 
     def bare(name: str) -> str:
         return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
 
-    named = dict(unwrapped(other).named_parameters(remove_duplicate=False))
-    by_bare_name = {bare(name): parameter for name, parameter in named.items()}
+    if isinstance(other, nn.Module):
+        other = dict(unwrapped(other).named_parameters(remove_duplicate=False))
+    by_bare_name = {bare(name): parameter for name, parameter in other.items()}
     found = []
-    for weight in weights:
-        parameter = named.get(weight.name, by_bare_name.get(bare(weight.name)))
-        if parameter is None or parameter.shape != weight.parameter.shape:
+    for name, parameter in named.items():
+        twin = other.get(name, by_bare_name.get(bare(name)))
+        if twin is None or twin.shape != parameter.shape:
             raise ValueError(
-                f"the other model has no {weight.name} of shape {tuple(weight.parameter.shape)}: "
-                "pass a copy of the pruned model"
+                f"the other model has no {name} of shape {tuple(parameter.shape)}: pass a copy of the pruned model"
             )
-        found.append(parameter)
+        found.append(twin)
     return found
 
 

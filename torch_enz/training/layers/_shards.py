@@ -1,7 +1,7 @@
 """Weights that FSDP2 has spread over ranks. Only sums and counts travel; the weights stay where they are."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -43,6 +43,17 @@ def alike(tensors: Sequence[Tensor]) -> list[list[int]]:
 def local(tensor: Any) -> Tensor:
     """This rank's part of a tensor. Gradients flow back through it."""
     return tensor.to_local() if is_distributed(tensor) else tensor
+
+
+def gradient_of(parameter: Tensor) -> Tensor:
+    """This rank's part of the gradient, dense; a scalar 0 if there is none."""
+    return local(parameter).new_zeros(()) if parameter.grad is None else local(parameter.grad).to_dense()
+
+
+def check_sharded_alike(named: Mapping[str, Tensor], twins: Sequence[Tensor]) -> None:
+    for (name, parameter), twin in zip(named.items(), twins):
+        if is_distributed(parameter) != is_distributed(twin):
+            raise ValueError(f"{name} is sharded in one model and not in the other: shard both alike, or neither")
 
 
 def gathered(tensor: Any) -> Tensor:

@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import as_float, floored
-from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from ...measures._magnitudes import floored
 from ..layers._shards import Shards, local
 from ._parameter_state import ParameterState, is_constant
 from ._run import PruningRun
 
-VERSION = 2
+VERSION = 3
 _FORMAT_1_LAST_CUT = 0.85
 _BUILD_ALIKE = "Build the Sparsifier with the same model and arguments as the one that saved the state"
 
@@ -30,11 +29,14 @@ def stored(run: PruningRun) -> dict[str, Any]:
 @torch.no_grad()
 def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> PruningRun:
     """``run`` with the state loaded; or, with ``any_weights``, a new run on the weights that the state prunes."""
+    run.follow_devices()
     named = {id(w.parameter) for w in run.planner.selected if f"pruned.{w.name}" in state.get("tensors", ())}
     if any_weights and named and run.planner.compactor is None and named != {id(own.parameter) for own in run.states}:
         run = PruningRun(run.planner, run.steps, named, adopt_zeros=False)
     if state.get("format_version") == 1:
         state = _from_format_1(state, run.states, run.pattern.retired)
+    if state.get("format_version") == 2:
+        state = _from_format_2(state)
     for name, setting in _settings(run).items():
         if state.get(name) != setting and not (name == "steps" and state.get("settled")):
             raise ValueError(
@@ -82,10 +84,16 @@ def _check_fit(tensors: Mapping[str, Tensor], saved: Mapping[str, Tensor]) -> No
             raise ValueError(f"the state has {key} of shape {shapes[0]}, this model needs {shapes[1]}. {_BUILD_ALIKE}")
 
 
+def _from_format_2(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 2 also held the weights of a penalty, which pruning has no use for."""
+    tensors = {key: tensor for key, tensor in state["tensors"].items() if not key.startswith("pull.")}
+    return {**state, "format_version": 3, "tensors": tensors}
+
+
 def _from_format_1(
     state: Mapping[str, Any], states: Sequence[ParameterState], retired: Collection[str]
 ) -> dict[str, Any]:
-    """Format 1 had no latent weights, one strength for all weights, and each weight's mean g² in its own units.
+    """Format 1 had no latent weights, and each weight's mean g² in its own units.
 
     It also pruned the tensors named in ``retired``, such as per-channel scales, and spared some that a structured
     pattern now prunes. The first keep the zeros that they have, and the second start afresh.
@@ -99,7 +107,7 @@ def _from_format_1(
             tensors = _fresh(own) | tensors
         square = old.get(f"gradient_square.{own.name}")
         if square is not None and local(square).shape == local(own.pruned).shape:
-            _carry_over(own, old, local(square).to(local(own.l1_weight)), tensors)
+            _carry_over(own, old, local(square).to(own.gradient_square), tensors)
     settled = state["step"] >= math.ceil(_FORMAT_1_LAST_CUT * state["steps"])
     return {**state, "format_version": 2, "initial_sparsity": 0.0, "settled": settled, "tensors": tensors}
 
@@ -110,10 +118,9 @@ def _fresh(own: ParameterState) -> dict[str, Tensor]:
 
 def _carry_over(own: ParameterState, old: Mapping[str, Tensor], square: Tensor, tensors: dict[str, Tensor]) -> None:
     live = ~local(old[f"pruned.{own.name}"]).to(square.device)
+    if own.threshold is not None:  # its zeros are held until the next pruning step
+        local(tensors[f"threshold.{own.name}"]).masked_fill_(~live, math.inf)
     total, count = Shards([own.parameter])([torch.stack([(square * live).sum(), live.sum()])], "sum")
     mean = total / count.clamp_min(1)
     tensors[f"gradient_square.{own.name}"] = mean
     local(tensors[f"gradient_ratio.{own.name}"]).copy_(torch.where(square > 0, square / floored(mean), 1))
-    weight = as_float(local(own.parameter))
-    slope = UnnormalizedEntropyPenalty(floored(old["scale"]).item()).slope(weight)
-    local(tensors[f"pull.{own.name}"]).copy_(torch.where(live & (weight != 0), old["strength"].item() * slope, 0))

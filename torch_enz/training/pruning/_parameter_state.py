@@ -1,39 +1,35 @@
-"""What ``Sparsifier`` keeps for one parameter, and the equations that update it.
+"""What ``Sparsifier`` keeps for each parameter, and the equations that update it for all parameters at once.
 
 The model holds w, and the optimizer trains it. The latent weight is v = w + offset. With g the task's gradient:
 
     score       s = |v| · (mean g²)^(1/6), the mean taken over the steps that reach the weight
-    nearness    u = min(T / |v|, 1), with T the |v| at which s would be the highest score pruned
-    weight      w = v · (1 − u³)^(1/3)
-    L1 weight   |g| · ln(8u)₊, the slope of the unnormalized entropy with C at 8 thresholds
+    threshold   T, the |v| at which s would be the highest score that is pruned
+    weight      w = v · (1 − (T / |v|)³)^(1/3) where |v| > T, and 0 elsewhere
 
-The shrinkage, and the halved straight-through updates of a pruned weight, are those of Feather (Glentis Georgoulakis,
-Retsinas and Maragos, BMVC 2023). An L1 weight in proportion to the entry's own gradient stays a small part of it under
-any optimizer, and is 0 where the task does not reach.
+The thresholds are set every few steps, and a weight may cross its own in any step. The shrinkage and the
+straight-through updates are those of Feather (Glentis Georgoulakis, Retsinas and Maragos, BMVC 2023).
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._chunks import in_chunks
 from ..._running import blend
-from ...measures._magnitudes import as_float, floored
+from ...measures._magnitudes import floored
 from ..layers._selection import Weight
-from ..layers._shards import Shards, is_distributed, local
-from ._patterns import Mask, row_chunks
+from ..layers._shards import across, is_distributed, local, shard_of
+from ._patterns import Mask
 
 _GRADIENT_POWER = 1 / 6  # ½ would be Optimal Brain Damage, whose noise makes weights come and go
 _LEAST_RATIO = 1e-4  # of a weight's mean g² to its tensor's; above 1 the ratio is not trusted at all
 _FORGETTING = 0.1
-_PRUNED_PACE = 0.5
-_REACH = 8.0  # C, in thresholds
-_OWN_GRADIENT = 4.0  # in L1 weights: a gradient no larger may be the penalty's alone
 # Each tensor's name in a stored state, and the value that it starts at.
 _STORED = {
     "pruned": ("pruned", False),
-    "l1_weight": ("pull", 0),
     "gradient_square": ("gradient_square", 0),
     "gradient_ratio": ("gradient_ratio", 1),
     "offset": ("reserve", 0),
@@ -41,25 +37,22 @@ _STORED = {
 }
 
 
-class Sample(NamedTuple):
-    """One step's gradient. The sums run over the entries that the task reaches."""
-
-    gradient: Tensor
-    mass: Tensor  # Σ w²
-    moment: Tensor  # Σ w²g²
-
-
 class ParameterState:
     """Until :meth:`allocate`, the statistics are constants that take no memory."""
 
     def __init__(self, weight: Weight, regrows: bool) -> None:
-        self.name, self.parameter = weight.name, weight.parameter
-        self.pruned = torch.zeros_like(self.parameter.detach(), dtype=torch.bool)
-        self.l1_weight = torch.zeros_like(self.pruned, dtype=torch.float32)  # at once: a compiled penalty holds it
-        self.gradient_square = local(self.l1_weight).new_zeros(())  # the tensor's, weighted by w²
+        self.name = weight.name
+        self.parameter = weight.parameter
+        self.pruned = torch.zeros_like(self.parameter.detach(), dtype=torch.bool)  # when the thresholds were last set
+        self.gradient_square = local(self.pruned).new_zeros((), dtype=torch.float32)  # the tensor's, weighted by w²
         self.gradient_ratio = self._constant(1, torch.float32)  # each weight's, over that
         self.offset = self._constant(0, torch.promote_types(self.parameter.dtype, torch.float32)) if regrows else None
-        self.threshold = self._constant(0, torch.float32) if regrows else None  # in each weight's own units
+        self.threshold = self._constant(0, torch.float32) if regrows else None
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        """Pickles of earlier releases also hold the weights of a penalty."""
+        vars(self).update(state)
+        vars(self).pop("l1_weight", None)
 
     def _constant(self, value: float, dtype: torch.dtype) -> Tensor:
         if is_distributed(self.pruned):
@@ -77,93 +70,27 @@ class ParameterState:
             if name != "pruned" and (tensor := getattr(self, name)) is not None and tensor.ndim:
                 setattr(self, name, self._constant(first, tensor.dtype))
 
+    def follow_device(self) -> None:
+        if self.pruned.device == (device := self.parameter.device):
+            return
+        for name, (_, first) in _STORED.items():
+            if (tensor := getattr(self, name)) is not None:
+                setattr(self, name, self._constant(first, tensor.dtype) if is_constant(tensor) else tensor.to(device))
+
     def tensors(self) -> dict[str, Tensor]:
         stored = ((key, getattr(self, name)) for name, (key, _) in _STORED.items())
         return {f"{key}.{self.name}": tensor for key, tensor in stored if tensor is not None}
 
-    def penalty(self) -> Tensor:
-        """Σ (L1 weight) · |w|."""
-        weight, l1_weight = as_float(local(self.parameter)), local(self.l1_weight)
-        if weight.is_complex():
-            return (l1_weight * weight.abs()).sum()
-        return torch.dot(l1_weight.copysign(weight.detach()).flatten(), weight.flatten())  # half the passes of abs
 
-    def add_penalty_gradient(self, scale: Tensor | None) -> None:
-        if self.parameter.grad is not None:
-            for gradient, l1_weight, weight in _chunks(self.parameter.grad, self.l1_weight, self.parameter):
-                gradient.addcmul_(l1_weight if scale is None else l1_weight * scale, weight.sgn())
+States = Sequence[ParameterState]
 
-    def hold_zeros(self) -> None:
-        local(self.parameter).masked_fill_(local(self.pruned), 0)
 
-    def absorb_step(self) -> None:
-        """Pass the optimizer's step on to the latent weights, and give the model their shrunk form."""
-        if self.offset is None or self.threshold is None:
-            return self.hold_zeros()
-        for weight, offset, threshold, pruned in _chunks(self.parameter, self.offset, self.threshold, self.pruned):
-            _shrink(weight, offset.addcmul_(weight, pruned, value=_PRUNED_PACE - 1), threshold, pruned)
+class Sample(NamedTuple):
+    """One step's gradients. The sums, one for each tensor, run over the entries that the task reaches."""
 
-    def sample(self, gradient: Tensor) -> Sample:
-        sums = self.gradient_square.new_zeros(2)
-        for weight, size, reached in self._gradient_chunks(gradient, self.parameter):
-            weight = weight.abs().float().mul_(reached)
-            sums += torch.stack([torch.linalg.vector_norm(weight), torch.linalg.vector_norm(weight * size)]).square()
-        return Sample(gradient, *Shards([self.parameter])([sums], "sum"))
-
-    def learn(self, sample: Sample) -> None:
-        mean_square = sample.moment / sample.mass  # weighted by w², or a tiny filter's huge gradient would rule it
-        blend(self.gradient_square, mean_square, _FORGETTING)
-        for ratio, size, reached in self._gradient_chunks(sample.gradient, self.gradient_ratio):
-            ratio.lerp_(size.square_().div_(mean_square).nan_to_num_(1, 1), reached.mul_(_FORGETTING))
-
-    def _gradient_chunks(self, gradient: Tensor, beside: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Chunks of ``beside``, of |g|, and of 1 where the task has a part in g."""
-        for other, own, l1_weight in _chunks(beside, gradient, self.l1_weight):
-            yield other, (size := own.abs().float()), _reached(size, l1_weight)
-
-    def score(self, usual_square: Tensor, decay: float) -> Tensor:
-        """First the pruned latent weights lose the fraction ``decay``. The scores take the place of the thresholds.
-
-        ``usual_square`` stands in if no gradient has reached the tensor yet.
-        """
-        square = torch.where(self.gradient_square > 0, self.gradient_square, usual_square.to(self.gradient_square))
-        scores = local(torch.empty_like(self.l1_weight) if self.threshold is None else self.threshold)
-        for score, ratio, weight, pruned, *offset in _chunks(
-            scores, self.gradient_ratio, self.parameter, self.pruned, self.offset
-        ):
-            latent = weight + offset[0].addcmul_(offset[0], pruned, value=-decay) if offset else weight
-            torch.clamp(ratio, _LEAST_RATIO, 1, out=score).log_().add_(square.log()).mul_(_GRADIENT_POWER).exp_()
-            score.mul_(latent.abs()).nan_to_num_(0)
-        return scores
-
-    def apply(self, mask: Mask, sample: Sample | None, softness: float, strength: float, final: bool) -> None:
-        """Take on a new mask, with the thresholds and the L1 weights that go with it."""
-        local(self.pruned).copy_(mask.pruned)
-        gradient = self._constant(0, torch.float32) if sample is None else sample.gradient
-        tensors = (
-            mask.nearness.expand(local(self.pruned).shape),
-            gradient,
-            self.l1_weight,
-            self.parameter,
-            self.pruned,
-        )
-        for nearness, own, l1_weight, weight, pruned, *latent in _chunks(*tensors, self.offset, self.threshold):
-            size = own.abs().float()
-            # At the end, shrinkage stays only where the optimizer has had the steps to make up for it.
-            trained = self._trained(sample, _reached(size, l1_weight)) if final else 1
-            torch.mul(nearness, _REACH, out=l1_weight).clamp_min_(1).log_().masked_fill_(pruned, 0).mul_(
-                size.mul_(strength)
-            )
-            if latent:
-                offset, threshold = latent
-                torch.mul((weight + offset).abs(), nearness * (softness * trained), out=threshold)
-                _shrink(weight, offset, threshold, pruned)
-            else:
-                weight.masked_fill_(pruned, 0)
-
-    def _trained(self, sample: Sample | None, reached: Tensor) -> Tensor:
-        ever = (self.gradient_square > 0).float()
-        return ever if sample is None else torch.where(sample.mass > 0, reached, ever)
+    gradients: list[Tensor]
+    masses: Tensor  # Σ w²
+    moments: Tensor  # Σ w²g²
 
 
 def is_constant(tensor: Tensor) -> bool:
@@ -171,19 +98,112 @@ def is_constant(tensor: Tensor) -> bool:
     return not is_distributed(tensor) and tensor.numel() > 1 and tensor.untyped_storage().nbytes() == tensor.itemsize
 
 
-def _chunks(*tensors: Tensor | None) -> Iterator[tuple[Tensor, ...]]:
-    """Of this rank's part of those that are not None."""
-    return row_chunks(*(local(tensor) for tensor in tensors if tensor is not None))
+def hold_zeros(states: States) -> None:
+    for weight, pruned in in_chunks(*_columns(states, "parameter", "pruned"), written=1):
+        weight.masked_fill_(pruned, 0)
 
 
-def _reached(size: Tensor, l1_weight: Tensor) -> Tensor:
-    return size.sub(l1_weight, alpha=_OWN_GRADIENT).sign_().clamp_min_(0)
+def absorb_step(states: States, may_cross: bool) -> None:
+    """Pass the optimizer's step on to the latent weights, and give the model their shrunk form."""
+    columns = _columns(states, "parameter", "offset", "threshold", *([] if may_cross else ["pruned"]))
+    for chunks in in_chunks(*columns, written=2):
+        _shrink(*chunks)
 
 
-def _shrink(weight: Tensor, offset: Tensor, threshold: Tensor, pruned: Tensor) -> None:
+def sample_of(states: States, gradients: list[Tensor]) -> Sample:
+    def own_sums(weight: Tensor, gradient: Tensor) -> Tensor:
+        terms = torch.stack([gradient.sgn(), gradient]).abs().float().mul_(weight.abs())
+        return torch.linalg.vector_norm(terms.view(2, -1), dim=1)
+
+    sums = []
+    for state, gradient in zip(states, gradients):
+        norms = [own_sums(*chunks) for chunks in in_chunks([local(state.parameter)], [gradient])]
+        sums.append(across(torch.stack(norms).square().sum(0), shard_of(state.parameter)))
+    return Sample(gradients, *_stacked(sums).T)
+
+
+def learn(states: States, sample: Sample) -> None:
+    """Update the running means of g²."""
+    mean_squares = sample.moments / sample.masses  # weighted by w², or a tiny filter's huge gradient would rule them
+    squares = gradient_squares(states)
+    blend(squares, mean_squares, _FORGETTING)
+    torch._foreach_copy_([state.gradient_square for state in states], list(squares))
+    columns = *_columns(states, "gradient_ratio"), sample.gradients, _for_each(states, mean_squares)
+    for ratio, gradient, mean_square in in_chunks(*columns, written=1):
+        size = gradient.abs().float()
+        ratio.lerp_(size.square().div_(mean_square).nan_to_num_(1, 1), size.sign_().mul_(_FORGETTING))
+
+
+def gradient_squares(states: States) -> Tensor:
+    """Each tensor's mean g², which is 0 if no gradient has reached it."""
+    return _stacked([state.gradient_square for state in states])
+
+
+def decay_pruned(states: States, fraction: float) -> None:
+    for offset, pruned in in_chunks(*_columns(states, "offset", "pruned"), written=1):
+        offset.addcmul_(offset, pruned, value=-fraction)
+
+
+def scores_of(states: States) -> list[Tensor]:
+    """They take the place of the thresholds, which are about to be set anew."""
+    squares = gradient_squares(states)
+    usual = (squares.sum() / squares.count_nonzero()).nan_to_num(1)  # for a tensor that no gradient has reached
+    log_squares = _for_each(states, squares.where(squares > 0, usual).log())
+    scores = [local(torch.empty_like(s.gradient_ratio) if s.threshold is None else s.threshold) for s in states]
+    columns = _columns(states, "gradient_ratio", "parameter", "offset")
+    for score, log_square, ratio, weight, *offset in in_chunks(scores, log_squares, *columns, written=1):
+        torch.clamp(ratio, _LEAST_RATIO, 1, out=score).log_().add_(log_square).mul_(_GRADIENT_POWER).exp_()
+        score.mul_((weight + offset[0] if offset else weight).abs()).nan_to_num_(0)
+    return scores
+
+
+def take_masks(states: States, masks: Sequence[Mask]) -> None:
+    torch._foreach_copy_(*_columns(states, "pruned"), [mask.pruned for mask in masks])
+
+
+def set_thresholds(states: States, masks: Sequence[Mask], softness: float, last_sample: Sample | None) -> None:
+    """From the scores to the thresholds, and from those to the weights. Those that stay are shrunk by ``softness``.
+
+    In the last pruning step, shrink only the weights that have received gradients: the others cannot be trained back.
+    """
+    trained = [] if last_sample is None else [_trained(states, last_sample)]
+    columns = _columns(states, "parameter", "offset", "threshold", "pruned")
+    bars = [mask.bar.to(weight.device) for mask, weight in zip(masks, columns[0])]
+    for weight, offset, threshold, pruned, bar, *gradient in in_chunks(*columns, bars, *trained, written=3):
+        shrinks = softness * (gradient[0] != 0) if gradient else softness
+        # A protected weight has an infinite score, and so no threshold. One that is pruned at 0 stays there for now.
+        torch.div(bar, threshold, out=threshold).mul_((weight + offset).abs()).mul_(torch.where(pruned, 1.0, shrinks))
+        threshold.masked_fill_(threshold.isnan() & pruned, math.inf).nan_to_num_(0, math.inf)
+        _shrink(weight, offset, threshold, pruned)
+
+
+def _trained(states: States, sample: Sample) -> list[Tensor]:
+    """Nonzero where this step reached a weight; or, if it left out the whole tensor, where any step reached that."""
+    earlier = _for_each(states, (gradient_squares(states) > 0) & (sample.masses == 0))
+    return [(gradient != 0) | own for gradient, own in zip(sample.gradients, earlier)]
+
+
+def _shrink(weight: Tensor, offset: Tensor, threshold: Tensor, pruned: Tensor | None = None) -> None:
     latent = offset.add_(weight)
     size = latent.abs()
-    cube = torch.div(threshold, floored(size, size), out=size).pow_(3)
+    cube = torch.div(threshold, floored(size, size), out=size).clamp_max_(1).pow_(3)
     room = torch.sub(cube.new_ones(()), cube, out=cube)
-    torch.mul(latent, floored(room, room).log_().div_(3).exp_(), out=weight)  # the cube root
-    latent.sub_(weight.masked_fill_(pruned, 0))
+    # The cube root. On a CPU a power takes several times as long, and so does the logarithm of 0.
+    torch.mul(latent, floored(room).log_().div_(3).exp_().mul_(room.sign_()), out=weight)
+    if pruned is not None:
+        weight.masked_fill_(pruned, 0)
+    latent.sub_(weight)
+
+
+def _columns(states: States, *names: str) -> list[list[Tensor]]:
+    """For each of these attributes that the states have, this rank's part of it in each."""
+    present = [name for name in names if not states or getattr(states[0], name) is not None]
+    return [[local(getattr(state, name)) for state in states] for name in present]
+
+
+def _stacked(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors])
+
+
+def _for_each(states: States, values: Tensor) -> list[Tensor]:
+    return [value.to(state.gradient_square.device) for state, value in zip(states, values)]

@@ -1,33 +1,25 @@
 """From a score for each weight to those that are pruned, in each pattern."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...measures._magnitudes import floored, peak
+from ..._chunks import row_slices
+from ...measures._magnitudes import peak
 from ..layers._channels import Channels, warn_left_dense, with_known_layout
 from ..layers._lowest import lowest
 from ..layers._selection import Weight
 from ..layers._shards import across, local, shard_of
 
-_CHUNK_ON_CPU, _CHUNK_ELSEWHERE = 2**17, 2**24  # entries: what stays in a CPU's cache, and what keeps a GPU busy
-
-
-def row_chunks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """The same rows of tensors of one shape, so few that temporaries take next to no memory."""
-    first = tensors[0]
-    rows = len(first) * (_CHUNK_ON_CPU if first.is_cpu else _CHUNK_ELSEWHERE) // max(first.numel(), 1)
-    return iter([tensors]) if rows >= len(first) else zip(*(tensor.split(max(rows, 1)) for tensor in tensors))
-
 
 class Mask(NamedTuple):
-    """Which entries of one tensor are pruned. Both broadcast against it."""
+    """Which entries of one tensor are pruned."""
 
-    pruned: Tensor
-    nearness: Tensor  # the threshold over the score: 0 far above it, and 1 at it or below
+    pruned: Tensor  # it broadcasts against the tensor
+    bar: Tensor  # the highest score that is pruned
 
 
 class Pattern:
@@ -40,10 +32,10 @@ class Pattern:
         self.retired: dict[str, Tensor] = {}  # chosen tensors that it leaves alone, and that a stored state may name
 
     def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
-        """Prune this fraction of the weights by their ``scores``, which are used up."""
+        """Prune this fraction of the weights by their ``scores``. Those of protected weights become infinite."""
         parameters, scores = [weight.parameter for weight in self.weights], [*map(self.protected, self.weights, scores)]
         masks, threshold = lowest(scores, round(sparsity * sum(p.numel() for p in parameters)), parameters)
-        return [Mask(mask, _nearness(score, threshold)) for mask, score in zip(masks, scores)]
+        return [Mask(mask, threshold) for mask in masks]
 
     def protected(self, weight: Weight, score: Tensor) -> Tensor:
         """Set to infinity the scores of the entries that must stay."""
@@ -53,10 +45,6 @@ class Pattern:
         """The zeros that count as pruned. A tensor of nothing else was initialised so, and has yet to train."""
         parameters = [weight.parameter for weight in self.weights]
         return [(local(p) == 0) & (across(local(p).count_nonzero(), shard_of(p)) > 0) for p in parameters]
-
-
-def _nearness(score: Tensor, threshold: Tensor) -> Tensor:
-    return floored(score, score).reciprocal_().mul_(threshold.to(score.device)).nan_to_num_(0).clamp_max_(1)
 
 
 class Unstructured(Pattern):
@@ -98,7 +86,8 @@ class NOfM(Pattern):
 
     def protected(self, weight: Weight, score: Tensor) -> Tensor:
         axis = weight.layout.reduction_axis if weight.layout else 1
-        for (runs,) in row_chunks(score.unflatten(axis, (score.shape[axis] // self.run, self.run))):
+        whole = score.unflatten(axis, (score.shape[axis] // self.run, self.run))
+        for runs in (whole[rows] for rows in row_slices(whole)):
             best = runs.argsort(dim=axis + 1, stable=True).narrow(axis + 1, self.run - self.kept, self.kept)
             runs.scatter_(axis + 1, best, math.inf)
         return score
@@ -147,13 +136,9 @@ class ByChannel(Pattern):
         for group, places, multiple in zip(self.groups, self._places, self._multiples):
             sizes = group.totals(scores[i].square() for i in places).sqrt().view(group.blocks, -1)
             count = _pruned_count(sizes.shape[1], sparsity, multiple)
-            ordered, order = sizes.sort(stable=True)
-            pruned = (order.argsort() < count).flatten()
-            nearness = _nearness(sizes, ordered[:, count, None] * (count > 0)).flatten()
+            pruned = (sizes.argsort(stable=True).argsort() < count).flatten()
             for member, i in zip(group.members, places):
-                masks[i] = Mask(
-                    masks[i].pruned | member.spread(pruned), masks[i].nearness.maximum(member.spread(nearness))
-                )
+                masks[i] = masks[i]._replace(pruned=masks[i].pruned | member.spread(pruned))
         return masks
 
 

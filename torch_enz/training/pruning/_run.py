@@ -10,15 +10,15 @@ from torch import Tensor
 
 from ...measures._evaluation import merge_locally
 from ...measures._magnitudes import as_float, floored
-from ..layers._layouts import has_sparse_gradient, normalised_widths
+from ..layers._layouts import normalised_widths
 from ..layers._shards import Shards, local
+from . import _parameter_state as rule
 from ._gradients import GradientHooks
 from ._parameter_state import ParameterState, Sample
 from ._planning import Planner
 from ._schedule import Schedule
 
-_STRENGTH = 0.03  # the penalty's first slope at C / e, over the weight's gradient; it fades to 0
-_LATENT_DECAY = 4.0  # e-folds in a run: a pruned weight regrows on recent gradients, not on its past
+_LATENT_DECAY = 2.0  # e-folds in a run: a pruned weight regrows on recent gradients, not on its past
 _SAME_SPARSITY = 0.01  # a model this much sparser than asked draws a warning
 
 
@@ -27,11 +27,12 @@ class PruningRun:
 
     def __init__(self, planner: Planner, steps: int, trained: Collection[int], *, adopt_zeros: bool = True) -> None:
         """``trained`` holds the ids of the parameters that may be pruned."""
-        self.planner, self.steps, self.schedule = planner, steps, Schedule(steps)
+        self.planner = planner
+        self.steps = steps
+        self.schedule = Schedule(steps)
         self.step = 0
         self.states: list[ParameterState] = []
         self.held: dict[str, Tensor] = {}  # masks from format 1, for tensors that are no longer pruned
-        self._zero = local(next(planner.model.parameters())).new_zeros((), dtype=torch.float32)
         self._plan(trained)
         self.initial_sparsity, self.settled = 0.0, not (planner.sparsity and self.states)
         if adopt_zeros and not self.settled:
@@ -52,41 +53,44 @@ class PruningRun:
         self.go_to(self.step)
         return True
 
-    def penalty(self, wanted: bool) -> Tensor:
-        if wanted and self._penalised and (torch.compiler.is_compiling() or not self.settled):
-            return Shards([s.parameter for s in self._penalised])([s.penalty() for s in self._penalised], "sum")
-        return self._zero.clone() if torch.compiler.is_compiling() else self._zero.clone().requires_grad_()
-
-    @torch.no_grad()
-    def add_penalty_gradient(self, only: Collection[int], scale: Tensor | None) -> None:
-        for state in () if self.settled else self._penalised:
-            if id(state.parameter) in only:
-                state.add_penalty_gradient(scale)
-
     @torch.no_grad()
     def advance(self) -> None:
         step, schedule = self.step + 1, self.schedule
+        self.follow_devices()
         for state in () if self.settled else self.states:
             state.allocate()
-        if self.settled or step < schedule.first:
+        if self.settled or step < schedule.first or not self.pattern.regrows:
             self.hold_zeros()
         else:
             self._hold_retired()
-            for state in self.states:
-                state.absorb_step()
+            # A model that came sparse never gets denser: its weights only change places, when it is pruned.
+            rule.absorb_step(self.states, may_cross=self.initial_sparsity <= 0)
         if not self.settled and schedule.is_due(step):
-            samples = self._observe()
+            sample = self._observe()
             if step >= schedule.first:
-                self._prune(step, samples)
+                self._prune(step, sample)
                 self._block_gradients()
         self.step = step
-        self._gradients.keep_next(not self.settled and schedule.is_due(step + 1))
+        self._await_gradients()
 
     @torch.no_grad()
     def hold_zeros(self) -> None:
+        self.follow_devices()
         self._hold_retired()
-        for state in self.states:
-            state.hold_zeros()
+        rule.hold_zeros(self.states)
+
+    def follow_devices(self) -> None:
+        if any(state.pruned.device != state.parameter.device for state in self.states):
+            for state in self.states:
+                state.follow_device()
+            self._block_gradients()
+
+    def replan(self, steps: int, step: int) -> None:
+        """Go on as a run of ``steps`` steps, of which ``step`` have been taken."""
+        self.steps = steps
+        self.schedule = Schedule(steps)
+        self.step = step
+        self._await_gradients()
 
     def settle_on(self, masks: Sequence[Tensor]) -> None:
         for state, mask in zip(self.states, masks):
@@ -98,25 +102,31 @@ class PruningRun:
     def go_to(self, step: int) -> None:
         self.step = step
         self._block_gradients()
-        self._gradients.keep_next(not self.settled and self.schedule.is_due(step + 1))
+        self._await_gradients()
 
     @torch.no_grad()
     def revived_energy(self) -> float:
         """The largest fraction of a tensor's Σ w² that lies in entries which should be zero."""
+        self.follow_devices()
         fractions = []
         for state in self.states:
             squares = as_float(local(state.parameter)).abs().square()
-            total = floored(squares.sum())  # the model may have left its device, as it does after Lightning's fit
-            fractions.append(squares.mul_(local(state.pruned).to(squares.device)).sum() / total)
+            total = floored(squares.sum())
+            fractions.append(squares.mul_(local(state.pruned)).sum() / total)
         return float(merge_locally(fractions, "max")) if fractions else 0.0
+
+    @property
+    def gradients(self) -> GradientHooks:
+        return self._gradients
+
+    def _await_gradients(self) -> None:
+        self._gradients.keep_next(not self.settled and self.schedule.is_due(self.step + 1))
 
     def _plan(self, trained: Collection[int]) -> None:
         self.pattern = self.planner.plan(trained)
         self.untrained = [weight for weight in self.planner.selected if id(weight.parameter) not in trained]
         weights, known = self.pattern.weights, {state.name: state for state in self.states}
         self.states = [known.get(weight.name) or ParameterState(weight, self.pattern.regrows) for weight in weights]
-        # The penalty's gradient is dense, which the optimizers for sparse ones refuse.
-        self._penalised = [state for state, w in zip(self.states, weights) if not has_sparse_gradient(w.use.layer)]
         widths = normalised_widths(self.planner.model)
         self._normalised = {  # the output axis of each tensor that a normalisation may follow
             place: w.layout.outputs
@@ -127,7 +137,8 @@ class PruningRun:
 
     def _hold_retired(self) -> None:
         for name, mask in self.held.items():
-            local(self.pattern.retired[name]).masked_fill_(local(mask), 0)
+            weight = local(self.pattern.retired[name])
+            weight.masked_fill_(local(mask).to(weight.device), 0)
 
     def _count_pruned(self) -> int:
         shards = Shards([state.parameter for state in self.states])
@@ -155,25 +166,28 @@ class PruningRun:
             )
         return goal * done / max(due, 1), done == due
 
-    def _observe(self) -> Sequence[Sample | None]:
-        """Learn from the gradients, unless one has overflowed, as they do under ``GradScaler``."""
-        samples = [state.sample(gradient) for state, gradient in zip(self.states, self._gradients.gradients())]
-        if not merge_locally([sample.moment for sample in samples], "sum").isfinite():
-            return [None] * len(samples)
-        for state, sample in zip(self.states, samples):
-            state.learn(sample)
-        return samples
+    def _observe(self) -> Sample:
+        """Learn from the gradients. If one has overflowed, as under ``GradScaler``, it is as if none had come."""
+        sample = rule.sample_of(self.states, self._gradients.gradients())
+        if not sample.moments.sum().isfinite():
+            return rule.sample_of(self.states, [gradient.new_zeros(()) for gradient in sample.gradients])
+        rule.learn(self.states, sample)
+        return sample
 
-    def _prune(self, step: int, samples: Sequence[Sample | None]) -> None:
-        schedule = self.schedule
-        squares = torch.stack([state.gradient_square.to(self._zero.device) for state in self.states])
-        usual = (squares.sum() / squares.count_nonzero()).nan_to_num(1)
-        decay = -math.expm1(-_LATENT_DECAY * schedule.interval / self.steps)
+    def _prune(self, step: int, sample: Sample) -> None:
+        schedule, states = self.schedule, self.states
+        if self.pattern.regrows:
+            rule.decay_pruned(states, -math.expm1(-_LATENT_DECAY * schedule.interval / self.steps))
         sparsity = max(schedule.sparsity(step, self.initial_sparsity, self.planner.sparsity), 0)
-        masks = self.pattern.masks([state.score(usual, decay) for state in self.states], sparsity)
-        self.settled, strength = step >= schedule.last, _STRENGTH * max(1 - step / schedule.last, 0)
-        for state, mask, sample in zip(self.states, masks, samples):
-            state.apply(mask, sample, schedule.softness, strength * (state in self._penalised), self.settled)
+        masks = self.pattern.masks(rule.scores_of(states), sparsity)
+        rule.take_masks(states, masks)
+        self.settled = step >= schedule.last
+        if self.pattern.regrows:
+            rule.set_thresholds(states, masks, schedule.softness, sample if self.settled else None)
+        else:
+            rule.hold_zeros(states)
+        for state in states if self.settled else ():
+            state.release()
 
     def _block_gradients(self) -> None:
         """Those of the weights that cannot regrow; and of emptied filters, which a normalisation blows up."""
@@ -184,6 +198,6 @@ class PruningRun:
             place: pruned[place].all([axis for axis in range(pruned[place].ndim) if axis != outputs], keepdim=True)
             for place, outputs in self._normalised.items()
         }
-        some = torch.stack([mask.any().to(self._zero.device) for mask in empty.values()]).tolist() if empty else []
+        some = torch.stack([mask.any().to(pruned[0].device) for mask in empty.values()]).tolist() if empty else []
         blocked = dict(compress(empty.items(), some))
         self._gradients.block([blocked.get(place) for place in range(len(pruned))])

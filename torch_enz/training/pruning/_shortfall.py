@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ..layers._channels import listed
 from ..layers._shards import Shards, local
+from ._parameter_state import gradient_squares
 from ._run import PruningRun
 
 TOLERANCE = 0.005  # of the sparsity: a smaller shortfall does not show in a rounded percentage
@@ -35,7 +35,7 @@ def warn_of_shortfall(run: PruningRun, knows_optimizer: bool) -> None:
             stacklevel=2,
         )
     if not knows_optimizer and run.states:
-        reached = torch.stack([state.gradient_square.to(run.states[0].gradient_square) for state in run.states]) > 0
+        reached = gradient_squares(run.states) > 0
         idle = [state.name for state, own in zip(run.states, reached.tolist()) if not own]
         if 0 < len(idle) < len(run.states):
             warnings.warn(

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._checks import check_count
-from .._hooks import OptimizerHooks, parameters_of
-from ..layers._selection import Selection, check_in_place, same_weights, unwrapped
-from ..layers._shards import is_distributed, local
+from .._hooks import OptimizerHooks, Step
+from ..layers._selection import Selection, check_in_place, same_parameters, unwrapped
+from ..layers._shards import check_sharded_alike, local
 from . import _formats
 from ._patterns import ByChannel
 from ._planning import Planner
@@ -23,9 +23,8 @@ class Sparsifier:
     """Trains a model to a stated fraction of zero weights.
 
     Give it the optimizer, and train as before. Over the first 80% of the steps, the weights with the lowest
-    |w| · (mean squared gradient)^(1/6) are pruned, and the entropy penalises those near the threshold. Pruned weights
-    still get straight-through updates, and can regrow. The model is never wrapped. Build this once the model is
-    loaded, on its device and, under FSDP2, sharded.
+    |w| · (mean squared gradient)^(1/6) are pruned. Pruned weights still get straight-through updates, and can regrow.
+    The model is never wrapped. Build this once the model is loaded and, under FSDP2, sharded.
 
     A sparse model goes on from its present sparsity. If that is ``sparsity``, its zeros are only held.
 
@@ -34,7 +33,8 @@ class Sparsifier:
         sparsity: The fraction of the selected weights to end at zero, in [0, 1).
         steps: The number of optimizer steps in the whole run.
         optimizer: The optimizer, or a list of which the first counts the steps. Only weights that it trains are pruned,
-            including those that join it later. Without it, add :meth:`penalty` to the loss and call :meth:`step`.
+            including those that join it later. Its ``state_dict`` holds this object's state, and an earlier
+            ``Sparsifier`` or :class:`Proximal` on the same weights is replaced. Without it, call :meth:`step`.
         pattern: ``"unstructured"``. Or ``"channel"``: that fraction of each layer's output channels, sparing the
             model's last layer unless ``include`` or ``exclude`` is given. Or ``"N:M"``, such as ``"2:4"``: N of each M
             inputs stay, at a sparsity of 1 − N/M, in the layers whose inputs divide by M.
@@ -79,23 +79,23 @@ class Sparsifier:
         self._hooks = None if optimizer is None else OptimizerHooks(optimizer)
         self._run = PruningRun(self._planner, steps, self._trained())
         self._knows_optimizer = optimizer is not None  # also once it has been detached
-        self._counts_steps = True  # a trainer's callback counts them itself
         self._finished = False  # whether the final zeros have been checked
         if self._hooks is not None:
-            self._hooks.attach(self._before_optimizer, self._after_optimizer)
+            self._hooks.attach(self)
 
     def penalty(self) -> Tensor:
-        """Give the term to add to the loss, in a run without ``optimizer``.
+        """Give 0, so that loops which add it to their loss keep working. Pruning needs no loss term.
 
         Returns:
-            A scalar. Under gradient accumulation, divide it as you divide the loss. With ``optimizer`` it is 0, since
-            its gradient is added before each step.
+            A scalar 0, on the model's device.
         """
-        return self._run.penalty(self._hooks is None)
+        zero = local(next(self._model.parameters())).new_zeros((), dtype=torch.float32)
+        return zero if torch.compiler.is_compiling() else zero.requires_grad_()
 
     def step(self) -> None:
         """Advance the schedule and hold the zeros, also beyond ``steps``. With ``optimizer`` it does nothing."""
         if self._hooks is None:
+            self._run.gradients.attach()
             self._advance()
 
     def calibrate(self, batches: Iterable[Any], *, progress: bool | None = None) -> None:
@@ -166,23 +166,21 @@ class Sparsifier:
         Raises:
             ValueError: If it lacks one of the pruned weights, or is sharded otherwise.
         """
-        pairs = list(zip(self._run.states, same_weights(self._run.pattern.weights, other)))
-        for state, parameter in pairs:
-            if is_distributed(state.pruned) != is_distributed(parameter):
-                raise ValueError(
-                    f"{state.name} is sharded in one model and not in the other: shard both alike, or neither"
-                )
-        for state, parameter in pairs:
-            local(parameter).masked_fill_(local(state.pruned).to(local(parameter).device), 0)
+        named = {state.name: state.parameter for state in self._run.states}
+        twins = same_parameters(named, other)
+        check_sharded_alike(named, twins)
+        for state, twin in zip(self._run.states, twins):
+            local(twin).masked_fill_(local(state.pruned).to(local(twin).device), 0)
 
     def remove(self) -> None:
-        """Detach from the optimizer. The weights stay as they are; call :meth:`step` yourself to go on pruning."""
+        """Detach from the optimizer and the weights, which stay as they are. Call :meth:`step` to go on pruning."""
         if self._hooks is not None:
             self._hooks.remove()
             self._hooks = None
+        self._run.gradients.remove()
 
     def state_dict(self) -> dict[str, Any]:
-        """Copy all that resuming needs.
+        """Copy all that resuming needs. With ``optimizer``, its ``state_dict`` holds this too.
 
         Returns:
             A dict that ``torch.load(weights_only=True)`` can read.
@@ -208,15 +206,20 @@ class Sparsifier:
             return self._hooks.trained()
         return {id(parameter) for parameter in self._model.parameters() if parameter.requires_grad}
 
-    def _before_optimizer(self, optimizer: Optimizer) -> None:
+    def _governed_weights(self) -> list[nn.Parameter]:
+        return [state.parameter for state in self._run.states]
+
+    def _is_at_start(self) -> bool:
+        return self._run.step == 0 and not self._run.settled
+
+    def _before_optimizer(self, step: Step) -> None:
         if untrained := self._run.untrained:
             trained = self._trained()
             self._finished &= not self._run.take_on([id(w.parameter) for w in untrained if id(w.parameter) in trained])
-        # A fused optimizer gets its gradients still scaled, and GradScaler leaves the factor with it.
-        self._run.add_penalty_gradient(set(map(id, parameters_of(optimizer))), getattr(optimizer, "grad_scale", None))
+        self._run.gradients.copy(step)
 
-    def _after_optimizer(self, optimizer: Optimizer) -> None:
-        if self._counts_steps and self._hooks is not None and optimizer is self._hooks.optimizers[0]:
+    def _after_optimizer(self, step: Step) -> None:
+        if step.counted:
             self._advance()
         elif self._run.settled:
             self._run.hold_zeros()

@@ -25,7 +25,7 @@ from ...measures._masks import kept_vectors
 from ...measures._renyi import check_order
 from ...penalties._normalized import RenyiPenalty
 from ...penalties._origin import Vectors, origin_of
-from .._hooks import OptimizerHooks
+from .._hooks import OptimizerHooks, Step
 from ._controller import CountController, Damper, moving_goal
 from ._migrations import migrate_target_penalty
 
@@ -61,7 +61,8 @@ class TargetPenalty(RunningModule):
         logits: Whether x holds logits, so that the count is that of softmax(x) along ``dim``.
         bound: With ``"lower"`` the count may also be higher, and with ``"upper"`` lower. λ then has one sign, and is 0
             while the bound holds.
-        optimizer: The optimizer after whose steps λ is updated. Without it, call :meth:`step` after each of them.
+        optimizer: The optimizer after whose steps λ is updated. Its ``state_dict`` then holds this module's state, and
+            that of a parent module does not. Without it, call :meth:`step` after each of its steps.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -123,7 +124,9 @@ class TargetPenalty(RunningModule):
         self._tally = torch.zeros(_SUMS, dtype=torch.float32, device="cpu")
         if optimizer is not None:
             self._hooks = OptimizerHooks(optimizer)
-            self._hooks.attach(after=self._after_optimizer)
+            self.register_state_dict_post_hook(_leave_out_of_parent)
+            self.register_load_state_dict_pre_hook(_keep_own_state)
+            self._hooks.attach(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -182,6 +185,12 @@ class TargetPenalty(RunningModule):
         if self._hooks is None:
             self._advance()
 
+    def remove(self) -> None:
+        """Detach from the optimizer. Call :meth:`step` yourself to go on steering."""
+        if self._hooks is not None:
+            self._hooks.remove()
+            self._hooks = None
+
     def extra_repr(self) -> str:
         settings = f"{self.count:g}, steps={self.steps}, dim={self.dim}, alpha={self.alpha:g}"
         return f"{settings}, logits={self.logits}, bound={self.bound!r}"
@@ -220,14 +229,25 @@ class TargetPenalty(RunningModule):
             return gradient
 
         def note_scaling(factor: Tensor) -> Tensor:
-            tally[4].add_(factor.detach())
+            tally[4].add_(factor.detach().abs())  # an objective that is maximised subtracts the term
             return factor
 
         x.register_hook(measure)
         term.register_hook(note_scaling)
 
-    def _after_optimizer(self, optimizer: Optimizer) -> None:
-        if self._hooks is not None and optimizer is self._hooks.optimizers[0]:
+    def _governed_weights(self) -> list[Tensor]:
+        return []
+
+    def _is_at_start(self) -> bool:
+        return self._step == 0
+
+    def _before_optimizer(self, step: Step) -> None:
+        """The gradients of a step that is skipped say nothing of the task."""
+        if self._step < _PATIENCE:
+            self._tally[2:].copy_(step.unless_skipped(self._tally[2:], math.nan))
+
+    def _after_optimizer(self, step: Step) -> None:
+        if step.counted:
             self._advance()
 
     @torch.no_grad()
@@ -292,6 +312,17 @@ class TargetPenalty(RunningModule):
 def _resume(module: TargetPenalty, _: Any) -> None:
     module._step = int(module.steps_taken)
     module._tally.zero_()
+
+
+def _leave_out_of_parent(module: TargetPenalty, state: dict[str, Tensor], prefix: str, _: Any) -> None:
+    """A trainer loads the model before it builds the optimizer, and so before the model has this module."""
+    for key in [key for key in state if prefix and key.startswith(prefix) and module._hooks]:
+        del state[key]
+
+
+def _keep_own_state(module: TargetPenalty, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if prefix and not any(key.startswith(prefix) for key in state):
+        state.update(module.named_buffers(prefix[:-1]))
 
 
 class _Nonzeros(torch.autograd.Function):

@@ -1,101 +1,38 @@
-"""The proximal step on a block of weights: a tensor whose entries are penalised one by one, or a set of groups.
+"""From the arguments of ``Proximal`` to the blocks that it shrinks: tensors of single weights, or sets of groups."""
 
-With step sizes tᵢ, a group w becomes the u that minimises Σ (uᵢ − wᵢ)² / (2tᵢ) + λ · cost(‖u‖ / C). Where all tᵢ
-are equal, that is u = f·w, with f the penalty's shrinkage factor for the norm a = ‖w‖ and the step size t. Otherwise
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-    uᵢ = f·wᵢ / dᵢ        dᵢ = f + (1 − f) · tᵢ / t
-
-with an effective norm a and step size t. Newton's method on the secular equation (Moré and Sorensen, 1983) gives them:
-
-    qᵢ = (wᵢ / dᵢ)²        a = (Σ qᵢ)^(3/2) / Σ (qᵢ / dᵢ)        t = Σ (tᵢ qᵢ / dᵢ) / Σ (qᵢ / dᵢ)
-
-An average of the tᵢ would be cheaper, but its fixed points do not minimise the objective.
-"""
-
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
-
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ....measures._magnitudes import as_float, floored
-from ....measures._packing import CACHED, memory_order
-from ....penalties._separable import SeparablePenalty
-from ...layers._channels import Channels
-from ._metric import Metric
-
-_NEWTON_STEPS = 3  # the error falls quadratically, from a start that is exact for equal step sizes
-
-
-class Term(NamedTuple):
-    """strength · Σ cost(size / scale), with the cost of ``penalty``."""
-
-    penalty: SeparablePenalty
-    strength: Tensor
-    scale: Tensor
-
-    def beside(self, tensor: Tensor) -> "Term":
-        dtype = torch.promote_types(tensor.dtype, torch.float32)
-        return Term(self.penalty, self.strength.to(tensor.device, dtype), self.scale.to(tensor.device, dtype))
-
-    def relative(self, metric: Metric) -> Metric:
-        """Measure sizes in C and gradients in λ / C. The step sizes are then the weights of the cost in the prox."""
-        return metric.in_units_of(self.strength / self.scale, self.scale)
+from ...layers._channels import Channels, Member, layer_channels, with_known_layout
+from ...layers._layouts import Layout
+from ...layers._parametrizations import Use, keeps_zeros
+from ...layers._selection import Selection, Weight, select_weights
+from ...layers._shards import gathered, local
 
 
 class Entries:
     """One tensor, whose entries are kept or zeroed one by one."""
 
     def __init__(self, parameter: Tensor) -> None:
-        self.parameters, self.length = [parameter], parameter.numel()
+        self.parameters = [parameter]
+        self.length = parameter.numel()
 
     def sizes(self) -> Tensor:
-        return as_float(self.parameters[0].abs())
+        """The magnitudes on this rank."""
+        return local(self.parameters[0]).abs()
 
-    def size_sums(self, cap: Tensor, compiled: bool) -> Tensor:
-        """Σ size and Σ min(size, cap)."""
-        kernel, cap = _fused(_size_sums) if compiled else _size_sums, cap.to(self.parameters[0].device)
-        return torch.stack([kernel(part, cap) for part, _ in _chunks(self.parameters[0], None, compiled)]).sum(0)
+    def whole_sizes(self) -> Tensor:
+        return gathered(self.parameters[0].detach()).abs().flatten()
 
-    def shrink(self, term: Term, metrics: dict[Tensor, Metric], compiled: bool) -> None:
-        (parameter,) = self.parameters
-        term = term.beside(parameter)
-        metric, inverse_scale = term.relative(metrics[parameter]), term.scale.reciprocal()
-        kernel = _fused(_shrink_entries) if compiled else _shrink_entries
-        for weights, second_moment in _chunks(parameter, metric.second_moment, compiled):
-            kernel(weights, term.penalty, inverse_scale, metric._replace(second_moment=second_moment))
-
-    def restrict(self, kept: Tensor) -> None:
-        """Zero all but the entries that a flat mask keeps."""
-        self.parameters[0].mul_(kept.view(self.parameters[0].shape))
+    def own_length(self) -> int:
+        return local(self.parameters[0]).numel()
 
     def support(self) -> dict[Tensor, Tensor]:
-        return {self.parameters[0]: self.parameters[0] != 0}
-
-
-def _shrink_entries(weights: Tensor, penalty: SeparablePenalty, inverse_scale: Tensor, metric: Metric) -> None:
-    weights.mul_(penalty._quick_shrinkage(as_float(weights.abs()).mul_(inverse_scale), metric.step_sizes()))
-
-
-def _size_sums(values: Tensor, cap: Tensor) -> Tensor:
-    sizes = as_float(values.abs())
-    return torch.stack([sizes.sum(), sizes.clamp_max_(cap).sum()]).float()
-
-
-@functools.cache
-def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, dynamic=True)
-
-
-def _chunks(parameter: Tensor, second_moment: Tensor | None, compiled: bool) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Matching views of both tensors. They are flat where the strides allow, so that one kernel serves all shapes."""
-    views = [t.detach().permute(memory_order(parameter)) for t in (parameter, second_moment) if t is not None]
-    if all(view.is_contiguous() for view in views) or parameter.ndim == 0:
-        views = [view.view(-1).detach() for view in views]
-    rows = max(len(views[0]) * CACHED // max(parameter.numel(), 1), 1)
-    for weights, *rest in [views] if compiled or not parameter.is_cpu else zip(*(view.split(rows) for view in views)):
-        yield weights, rest[0] if rest else None
+        return {self.parameters[0]: gathered(self.parameters[0].detach()) != 0}
 
 
 class Groups:
@@ -103,48 +40,117 @@ class Groups:
 
     def __init__(self, channels: Channels, labels: Tensor | None = None) -> None:
         """``labels`` gives the group of each entry of the mask that :meth:`support` returns."""
-        self.channels, self.labels, self.length = channels, labels, channels.length
+        self.channels = channels
+        self.labels = labels
+        self.length = channels.length
         self.parameters: list[Tensor] = [member.parameter for member in channels.members]
-        self._width = sum(parameter.numel() for parameter in self.parameters) / max(self.length, 1) or 1
 
     def sizes(self) -> Tensor:
+        """The norms, whole on every rank."""
         return self.channels.norms()
 
-    def size_sums(self, cap: Tensor, compiled: bool) -> Tensor:
-        """Σ size and Σ min(size, cap)."""
-        return _size_sums(self.sizes(), cap.to(self.parameters[0].device))
+    whole_sizes = sizes
 
-    def shrink(self, term: Term, metrics: dict[Tensor, Metric], compiled: bool) -> None:
-        members, totals = self.channels.members, self.channels.totals
-        term = term.beside(self.parameters[0])
-        # A weight without a gradient gets the metric that its part of the penalty's gradient would give it.
-        steps = [term.relative(metrics[p]).step_sizes(default=self._width**-0.5) for p in self.parameters]
-        if len(steps) == 1 and steps[0].ndim == 0:
-            self.restrict(term.penalty._quick_shrinkage(self.sizes() / term.scale, steps[0]))
-            return
-        squares = [as_float(parameter).square() for parameter in self.parameters]
-        divisors = [torch.ones_like(term.scale)] * len(members)
-        for _ in range(_NEWTON_STEPS):
-            terms = [square / divisor.square() for square, divisor in zip(squares, divisors)]
-            energy = totals(terms)
-            weight = floored(totals(q.div_(divisor) for q, divisor in zip(terms, divisors)))
-            step = floored(totals(q.mul_(t) for q, t in zip(terms, steps)) / weight)
-            factor = term.penalty._quick_shrinkage(energy.sqrt() * (energy / weight) / term.scale, step)
-            slope, least = (1 - factor) / step, torch.finfo(step.dtype).eps
-            divisors = [m.spread(factor).addcmul(m.spread(slope), t).clamp_min_(least) for m, t in zip(members, steps)]
-        for member, divisor in zip(members, divisors):
-            member.parameter.mul_(member.spread(factor) / divisor)
+    def own_length(self) -> int:
+        return self.length
 
-    def restrict(self, kept: Tensor) -> None:
-        """Multiply each group by its entry of ``kept``."""
-        for member in self.channels.members:
-            member.parameter.mul_(member.spread(kept))
+    def width(self) -> float:
+        """The mean number of weights in a group."""
+        return sum(parameter.numel() for parameter in self.parameters) / max(self.length, 1) or 1.0
 
     def support(self) -> dict[Tensor, Tensor]:
-        nonzero = self.channels.totals((parameter != 0).float() for parameter in self.parameters) > 0
+        nonzero = self.channels.totals((local(parameter) != 0).float() for parameter in self.parameters) > 0
         return dict.fromkeys(
             self.parameters, nonzero if self.labels is None else nonzero[self.labels.to(nonzero.device)]
         )
 
 
-Block = Entries | Groups
+Blocks = Sequence[Entries] | Sequence[Groups]
+
+
+def chosen_weights(
+    model: nn.Module | Tensor | Iterable[Tensor], include: Selection, exclude: Selection
+) -> list[Weight]:
+    """The selected weights of a model, or all the given tensors, named by their positions."""
+    if isinstance(model, nn.Module):
+        weights = select_weights(model, include, exclude)
+    elif include is not None or exclude is not None:
+        raise ValueError("include and exclude need a model. With plain parameters, pass only those to make sparse")
+    else:
+        tensors: list[Any] = list(model) if isinstance(model, Iterable) and not isinstance(model, Tensor) else [model]
+        if not tensors or not all(isinstance(tensor, Tensor) for tensor in tensors):
+            found = ", ".join(sorted({type(tensor).__name__ for tensor in tensors})) or "nothing"
+            raise TypeError(f"model must be a torch.nn.Module, a tensor or an iterable of tensors, got {found}")
+        use = Use(nn.Module(), "", "weight")
+        weights = [
+            Weight(str(place), tensor, use, Layout(0, 1) if tensor.ndim > 1 else None)
+            for place, tensor in enumerate(dict.fromkeys(tensors))
+        ]
+    for weight in weights:
+        if reason := _obstacle(weight):
+            raise ValueError(f"Proximal cannot shrink the parameter {weight.name}, since {reason}")
+    return weights
+
+
+def _obstacle(weight: Weight) -> str | None:
+    if not weight.parameter.is_floating_point():
+        return f"its dtype is {weight.parameter.dtype}. Exclude it, or store it as real floating-point numbers"
+    if weight.use.normalised is not None or not keeps_zeros(weight.use, weight.parameter):
+        return "its layer normalises or transforms it before use. Exclude it, or remove the parametrization"
+    return None
+
+
+def make_blocks(weights: list[Weight], group: Any) -> Blocks:
+    if group is None:
+        return [Entries(weight.parameter) for weight in weights]
+    if isinstance(group, str) and group not in ("input", "output"):
+        raise ValueError(f"group must be None, 'input', 'output' or a sequence of labels, got {group!r}")
+    weights = with_known_layout(weights)
+    if not weights:
+        raise ValueError("group needs a layer whose input and output axes are known. Pass plain parameters instead")
+    if isinstance(group, str):
+        return [Groups(channels) for channels in layer_channels(weights, group)]
+    return [_labelled(weights, group)]
+
+
+def _labelled(weights: list[Weight], group: Any) -> Groups:
+    """Equal labels form one group, also across tensors."""
+    labels = np.asarray(group.detach().cpu() if isinstance(group, Tensor) else group)
+    numbers: dict[Any, int] = {}
+    flat = labels.ravel().tolist()
+    if any(label != label for label in flat):
+        raise ValueError("group holds NaN, which is no label. Give every input a label")
+    index = torch.tensor([numbers.setdefault(label, len(numbers)) for label in flat], device="cpu").view(labels.shape)
+    members = []
+    for weight, inputs in zip(weights, layer_channels(weights, "input")):
+        parameter, channel = inputs.members[0]
+        if labels.shape == (inputs.length,):
+            members.append(Member(parameter, index.to(channel.device)[channel]))
+        elif labels.shape == parameter.shape:
+            members.append(Member(parameter, index.to(channel.device)))
+        else:
+            raise ValueError(
+                f"group must have one label for each of the {inputs.length} inputs of the parameter {weight.name}, or"
+                f" its shape {tuple(parameter.shape)}, got shape {labels.shape}. Use include to choose the layer"
+            )
+    return Groups(Channels(members, len(numbers)), index)
+
+
+def input_groups(weights: list[Weight], blocks: Blocks) -> list[tuple[Tensor, int, Tensor]]:
+    """If what is counted are inputs of one layer: each weight, its axis of inputs, and the group of each input."""
+    if len(blocks) > 1:
+        return []
+    block = blocks[0]
+    layouts = {id(weight.parameter): weight.layout for weight in weights}
+    found = []
+    for place, parameter in enumerate(block.parameters):
+        layout = layouts[id(parameter)]
+        axis = layout.inputs if layout else 0
+        if isinstance(block, Groups):
+            channel = block.channels.members[place].channel
+        else:
+            channel = torch.arange(block.length, device=local(parameter).device).view(parameter.shape)
+        is_product = layout is None or not (layout.lookup or layout.groups > 1 or layout.stack is not None)
+        if is_product and parameter.ndim and 1 < channel.numel() == channel.shape[axis]:
+            found.append((parameter, axis, channel.flatten()))
+    return found

@@ -7,106 +7,107 @@ it would minimise something else. See Melchior, Joseph and Moolekamp (2019, arXi
     Adam, AdamW     t = lr / (√v̂ + ε)
     RMSprop         t = lr / (1 − momentum) / (√v + ε)
     Adagrad         t = lr / (1 + (step − 1) · lr_decay) / (√Σg² + ε)
+
+The step sizes of other optimizers are measured, in ``_measured_metric.py``.
 """
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, optim
 
-from ....measures._magnitudes import as_float, floored
+from ..._hooks import Step
+from ...layers._shards import local
 
 
 class Metric(NamedTuple):
-    """t = rate / (gain · √second_moment + eps) for one tensor, or t = rate where there is no second moment."""
+    """t = rate / (√second_moment + eps), or t = rate where there are no second moments.
 
-    rate: Any
-    second_moment: Tensor | None = None
-    eps: Any = 0.0
-    gain: Any = 1.0
+    ``rates`` and ``eps`` are vectors with an entry for each parameter.
+    """
 
-    def in_units_of(self, gradient: Tensor, length: Tensor) -> "Metric":
-        """The same metric for gradients and weights that are measured in these units."""
-        if self.second_moment is None:
-            return Metric(self.rate * gradient / length)
-        inverse = floored(gradient).reciprocal()
-        return Metric(self.rate / length, self.second_moment, self.eps * inverse, inverse)
-
-    def step_sizes(self, default: float = 1.0) -> Tensor:
-        """t for each weight.
-
-        A weight that has had no gradient yet, as behind a layer that starts at zero, has no metric, and t = rate / ε
-        would erase it at once. Its root of the second moment is taken to be ``default``.
-        """
-        if self.second_moment is None:
-            return self.rate
-        root = torch.threshold_(as_float(self.second_moment).sqrt().mul_(self.gain), 0, default).add_(self.eps)
-        return torch.div(self.rate, root, out=root)
+    rates: Tensor
+    second_moments: list[Tensor] | None = None
+    eps: Tensor | float = 0.0
 
 
-_Reader = Callable[[dict[str, Any], dict[str, Any]], Metric]
+class Settings:
+    """What an optimizer holds for each of some parameters, as vectors, so that one operation serves them all."""
+
+    def __init__(self, step: Step, parameters: Sequence[Tensor]) -> None:
+        self._step = step
+        self._parameters = parameters
+        self._groups = step.groups(parameters)
+        self._states = [step.optimizer.state.get(parameter, {}) for parameter in parameters]
+
+    def numbers(self, read: Callable[[dict[str, Any]], Any]) -> Tensor:
+        """A setting of each parameter's group; 0 where the optimizer does not train the parameter."""
+        return self._vector([0 if group is None else read(group) for group in self._groups])
+
+    def rates(self, factor: Callable[[dict[str, Any]], float] = lambda group: 1) -> Tensor:
+        """The learning rates, times a ``factor``; 0 in a step that is skipped. Some optimizers have no rate."""
+        rates = self.numbers(lambda group: 1 if group.get("lr") is None else group["lr"])
+        return self._step.unless_skipped(rates * self.numbers(factor), 0)
+
+    def steps(self, default: float) -> Tensor:
+        """``default`` for a parameter that has had no gradient. At least 1: ``GradScaler`` may have skipped all."""
+        return self._vector([state.get("step", default) for state in self._states]).clamp_min(1)
+
+    def tensors(self, read: Callable[[dict[str, Any], dict[str, Any]], Tensor]) -> list[Tensor]:
+        """This rank's part of a tensor in each parameter's state; 0 where there is none."""
+        return [
+            local(read(group, state)) if group and state else local(parameter).new_zeros(())
+            for parameter, group, state in zip(self._parameters, self._groups, self._states)
+        ]
+
+    def _vector(self, values: Sequence[Any]) -> Tensor:
+        """Of numbers and scalar tensors. Those on a device are never read by the host."""
+        device = local(self._parameters[0]).device
+        dtype = torch.float64 if any(p.dtype == torch.float64 for p in self._parameters) else torch.float32
+        if not any(isinstance(value, Tensor) for value in values):
+            return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+        home = next(value for value in values if isinstance(value, Tensor))
+        scalars = [v.to(home.device).reshape(()) if isinstance(v, Tensor) else home.new_full((), v) for v in values]
+        return torch.stack(scalars).to(device, dtype, non_blocking=home.is_cpu)
 
 
-def _sgd(group: dict[str, Any], state: dict[str, Any]) -> Metric:
-    momentum = group["momentum"]
-    return Metric(group["lr"] * ((1 - group["dampening"]) / (1 - momentum) if momentum else 1))
+def _sgd(settings: Settings) -> Metric:
+    def steady_gain(group: dict[str, Any]) -> float:
+        return (1 - group["dampening"]) / (1 - group["momentum"]) if group["momentum"] else 1
+
+    return Metric(settings.rates(steady_gain))
 
 
-def _adam(group: dict[str, Any], state: dict[str, Any]) -> Metric:
-    # A fused optimizer is still at step 0 if GradScaler has skipped all its steps.
-    correction = (1 - group["betas"][1] ** state["step"].clamp_min(1)).sqrt()
-    second_moment = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
-    return Metric(group["lr"] * correction, second_moment, group["eps"] * correction)
+def _adam(settings: Settings) -> Metric:
+    correction = (1 - settings.numbers(lambda group: group["betas"][1]) ** settings.steps(math.inf)).sqrt()
+    moments = settings.tensors(lambda group, state: state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"])
+    return Metric(settings.rates() * correction, moments, settings.numbers(lambda group: group["eps"]) * correction)
 
 
-def _rmsprop(group: dict[str, Any], state: dict[str, Any]) -> Metric:
-    second_moment = state["square_avg"]
-    if group["centered"]:
-        second_moment = (second_moment - state["grad_avg"].square()).clamp_min_(0)
-    return Metric(group["lr"] / (1 - group["momentum"]), second_moment, group["eps"])
+def _rmsprop(settings: Settings) -> Metric:
+    def second_moment(group: dict[str, Any], state: dict[str, Any]) -> Tensor:
+        square = state["square_avg"]
+        return square.addcmul(state["grad_avg"], state["grad_avg"], value=-1).relu_() if group["centered"] else square
+
+    rates = settings.rates(lambda group: 1 / (1 - group["momentum"]))
+    return Metric(rates, settings.tensors(second_moment), settings.numbers(lambda group: group["eps"]))
 
 
-def _adagrad(group: dict[str, Any], state: dict[str, Any]) -> Metric:
-    decay = 1 + (state["step"] - 1).clamp_min(0) * group["lr_decay"]
-    return Metric(group["lr"] / decay, state["sum"], group["eps"])
+def _adagrad(settings: Settings) -> Metric:
+    rates = settings.rates() / (1 + (settings.steps(1) - 1) * settings.numbers(lambda group: group["lr_decay"]))
+    sums = settings.tensors(lambda group, state: state["sum"])
+    return Metric(rates, sums, settings.numbers(lambda group: group["eps"]))
 
 
-_READERS: dict[Any, _Reader] = {
-    optim.SGD: _sgd,
-    optim.Adam: _adam,
-    optim.AdamW: _adam,
-    optim.RMSprop: _rmsprop,
-    optim.Adagrad: _adagrad,
-}
+_READERS = {optim.SGD: _sgd, optim.Adam: _adam, optim.AdamW: _adam, optim.RMSprop: _rmsprop, optim.Adagrad: _adagrad}
 
 
-def metric_reader(optimizer: optim.Optimizer) -> _Reader:
-    """The function for this kind of optimizer. A subclass is accepted only if it inherits ``step``."""
+def metric_reader(optimizer: optim.Optimizer) -> Callable[[Settings], Metric] | None:
+    """The function for this kind of optimizer, if there is one. A subclass with its own ``step`` may do anything."""
     for kind, reader in _READERS.items():
         if isinstance(optimizer, kind) and inspect.unwrap(type(optimizer).step) is inspect.unwrap(kind.step):
             return reader
-    raise TypeError(
-        f"optimizer must be one of torch.optim's {', '.join(kind.__name__ for kind in _READERS)}, got"
-        f" {type(optimizer).__name__}, whose step sizes are not known. If it wraps one of these, pass that one"
-    )
-
-
-def current_metrics(optimizer: optim.Optimizer, read: _Reader, parameters: list[Tensor]) -> dict[Tensor, Metric]:
-    """The metric of each parameter in the step that was just taken, with its numbers as tensors beside it."""
-    groups = {parameter: group for group in optimizer.param_groups for parameter in group["params"]}
-    overflowed = getattr(optimizer, "found_inf", None)  # GradScaler leaves it to a fused optimizer to skip its step
-    metrics = {}
-    for parameter in parameters:
-        group, state = groups[parameter], optimizer.state.get(parameter, {})
-        if state or read is _sgd:
-            rate, second_moment, eps, _ = read(group, state)
-        else:  # the parameter has never had a gradient
-            rate, second_moment, eps = group["lr"], parameter.new_zeros(()).expand_as(parameter), group["eps"]
-        one = parameter.new_ones((), dtype=torch.promote_types(parameter.dtype, torch.float32))
-        rate = one * rate * parameter.requires_grad
-        if isinstance(overflowed, Tensor):
-            rate = rate * (overflowed.to(rate.device).sum() == 0)
-        metrics[parameter] = Metric(rate, second_moment, one * eps)
-    return metrics
+    return None

@@ -1,24 +1,27 @@
 """``Proximal``: its arguments, its hook on the optimizer and its stored state."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...._checks import check_count, check_number
-from ...._numerics import widest
-from ....measures._evaluation import Vector
 from ....penalties._separable import SeparablePenalty
 from ....penalties._unnormalized import UnnormalizedEntropyPenalty
-from ...layers._selection import Selection
-from ._blocks import Term
+from ..._hooks import OptimizerHooks, Step, parameters_of
+from ...layers._channels import listed
+from ...layers._selection import Selection, as_list, same_parameters
+from ...layers._shards import check_sharded_alike, is_distributed, local
+from ._blocks import Blocks, Entries, chosen_weights, input_groups, make_blocks
+from ._copies import Copies
 from ._count_search import CountSearch
-from ._grouping import chosen_weights, make_blocks
-from ._metric import current_metrics, metric_reader
+from ._measured_metric import MeasuredMetric
+from ._metric import Metric, Settings, metric_reader
+from ._shrinkage import EntryShrinkage, GroupShrinkage, Shrinkage, Term
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class Proximal:
@@ -26,13 +29,15 @@ class Proximal:
 
     It minimises loss + λ · Σ cost(a / C), where each a is the magnitude of a weight or the ℓ2 norm of a group. Give
     either ``strength``, which is λ, or ``count`` and ``steps``, for which it finds λ and C itself. The optimizer
-    keeps this object alive, so you need a reference only to call its methods.
+    keeps this object alive, so you need a reference only to call its methods, and the optimizer's ``state_dict`` holds
+    its state. It replaces a ``Proximal`` or :class:`Sparsifier` that the optimizer has on the same weights.
 
     Args:
         model: A network, or a tensor, or an iterable of tensors. Of a network the weight matrices and kernels are
             penalised. Plain tensors are all penalised, and their axes are read as (outputs, inputs, ...).
-        optimizer: ``SGD``, ``Adam``, ``AdamW``, ``RMSprop`` or ``Adagrad`` of ``torch.optim``, with any options. It
-            must train every penalised weight.
+        optimizer: Any optimizer, plain or wrapped, that trains every penalised weight. The step sizes of ``SGD``,
+            ``Adam``, ``AdamW``, ``RMSprop`` and ``Adagrad`` are read from it. Those of others are measured, which takes
+            16 bytes for each weight.
         strength: The weight λ ≥ 0, in the units of the loss. With a nonconvex penalty, the minimum is a local one.
         count: The number of nonzero weights or groups to end with, over all selected layers together.
         steps: The number of optimizer steps in the whole run; only with ``count``. The choice is final after 85% of
@@ -48,12 +53,13 @@ class Proximal:
         exclude: The parts to leave out, in the same form.
 
     Raises:
-        TypeError: If the optimizer or the penalty is of another kind.
+        TypeError: If the optimizer or the penalty is not one.
         ValueError: If the settings contradict each other, or a selected weight cannot be shrunk.
 
     Warns:
         RuntimeWarning: Under ``count``, when the final choice is made, if the penalty had not come near the count,
             if too few weights can be nonzero, or if a layer is left without any.
+        UserWarning: If ``count`` is shared by more layers than it seems to be meant for.
 
     Example:
         >>> x = torch.randn(200, 10)
@@ -83,21 +89,29 @@ class Proximal:
         exclude: Selection = None,
     ) -> None:
         _check_mode(strength, count, steps)
-        self._read_metric = metric_reader(optimizer)
+        self._hooks = OptimizerHooks([optimizer])
         self._penalty = UnnormalizedEntropyPenalty("l2" if count else 1.0) if penalty is None else _checked(penalty)
+        include = as_list(include)
         weights = chosen_weights(model, include, exclude)
         self._blocks = make_blocks(weights, group)
         self._parameters = [parameter for block in self._blocks for parameter in block.parameters]
         self._names: dict[Tensor, str] = {weight.parameter: weight.name for weight in weights}
-        self._optimizer, self._is_network = optimizer, isinstance(model, nn.Module)
+        self._is_network = isinstance(model, nn.Module)
         self._check_trained()
+        self._read_metric = metric_reader(self._hooks.optimizers[0])
+        self._measured_metric = None if self._read_metric else MeasuredMetric(self._parameters)
         self._strength = 0.0 if strength is None else check_number("strength", strength)
         self._search: CountSearch | None = None
         if count is not None:
-            count = check_count("count", count, most=sum(block.length for block in self._blocks))
-            self._search = CountSearch(self._blocks, count, check_count("steps", steps))
-        self._step, self._compiled = 0, False
-        self._handle: Any = optimizer.register_step_post_hook(self._hook)
+            total = sum(block.length for block in self._blocks)
+            count = check_count("count", count, most=total)
+            copies = [Copies(*inputs) for inputs in input_groups(weights, self._blocks) if count < total]
+            self._search = CountSearch(self._blocks, count, check_count("steps", steps), copies)
+            self._check_reach(count, isinstance(group, str) and group == "input", len(include or ()))
+        self._step = 0
+        self._compiled = False
+        self._planned: tuple[object, Shrinkage] | None = None
+        self._hooks.attach(self)
 
     def support(self) -> dict[str, Tensor]:
         """Say what is nonzero now.
@@ -105,7 +119,7 @@ class Proximal:
         Returns:
             A boolean mask for the name of each penalised weight; plain tensors are named ``"0"``, ``"1"`` and so on.
             The mask has the weight's shape without ``group``, one entry a channel under ``"input"`` or ``"output"``,
-            and the shape of the labels otherwise.
+            and the shape of the labels otherwise. Under FSDP2 every rank must make the call, and gets whole masks.
         """
         return {self._names[p]: mask for block in self._blocks for p, mask in block.support().items()}
 
@@ -120,14 +134,47 @@ class Proximal:
         self._compiled = True
         return self
 
+    @torch.no_grad()
+    def apply_to(self, other: nn.Module | Tensor | Iterable[Tensor]) -> None:
+        """Give the zeros to a copy of the model, in place. They are the final choice, or before it the present zeros.
+
+        Args:
+            other: A copy of what was passed as ``model``, such as an average of its weights. It may also be the model
+                itself, after a trainer has put an average into it.
+
+        Raises:
+            ValueError: If it lacks one of the penalised weights, or is sharded otherwise.
+
+        Example:
+            >>> weights = torch.tensor([1.0, 0.01], requires_grad=True)
+            >>> average = weights.detach().clone()
+            >>> optimizer = torch.optim.SGD([weights], 0.1)
+            >>> proximal = te.Proximal(weights, optimizer, strength=1, penalty=te.L1Penalty())
+            >>> optimizer.step()
+            >>> proximal.apply_to(average)
+            >>> average
+            tensor([1., 0.])
+        """
+        if isinstance(other, nn.Module) != self._is_network:
+            wanted = "a torch.nn.Module" if self._is_network else "a tensor or an iterable of tensors"
+            raise ValueError(f"other must be {wanted}, as model was, got {type(other).__name__}")
+        named = {self._names[parameter]: parameter for parameter in self._parameters}
+        twins = same_parameters(named, other if isinstance(other, nn.Module) else _numbered(other))
+        check_sharded_alike(named, twins)
+        if self._search and self._search.is_final:
+            kept = self._search.kept()
+        else:
+            flags = [block.sizes().flatten() != 0 for block in self._blocks]
+            kept = torch.cat([own.to(flags[0].device) for own in flags])
+        for twin, mask in zip(twins, self._shrinkage().masks(kept)):
+            local(twin).masked_fill_(mask.to(local(twin).device) == 0, 0)
+
     def remove(self) -> None:
         """Detach from the optimizer. The weights stay as they are, and further training fills in the zeros."""
-        if self._handle is not None:
-            self._handle.remove()
-            self._handle = None
+        self._hooks.remove()
 
     def state_dict(self) -> dict[str, Any]:
-        """Copy the state. Save it beside the model's and the optimizer's.
+        """Copy the state. The optimizer's ``state_dict`` holds it too, so there is seldom a need to save it.
 
         Returns:
             A dict of numbers and tensors.
@@ -138,7 +185,9 @@ class Proximal:
             **self._settings(),
             "step": self._step,
             "search": {key: value.clone() for key, value in search.state_dict().items()} if search else {},
-            "kept": [bits.clone() for bits in search.kept] if search else [],
+            # Shards would differ from rank to rank. The weights' zeros tell the choice as well.
+            "kept": search.kept_by_block() if search and not any(map(is_distributed, self._parameters)) else [],
+            "statistics": {key: tensor.clone() for key, tensor in self._statistics().items()},
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -150,7 +199,7 @@ class Proximal:
         Raises:
             ValueError: If the state was saved with other settings.
         """
-        if state.get("format_version") != _FORMAT_VERSION or "lengths" not in state:
+        if state.get("format_version") not in (1, _FORMAT_VERSION) or "lengths" not in state:
             raise ValueError("state was not saved by Proximal.state_dict(), or was saved by a later torch_enz")
         for name, value in self._settings().items():
             if state[name] != value:
@@ -159,78 +208,140 @@ class Proximal:
                     f"the state has {what} = {state[name]}, and this Proximal has {value}. Build it with the same"
                     " layers, group, count and steps as the one that saved the state"
                 )
+        statistics, saved = self._statistics(), state.get("statistics", {})
+        for key in statistics.keys() & saved.keys():
+            if saved[key].shape != statistics[key].shape:
+                raise ValueError("the state is for weights of other shapes. Build this Proximal on the same model")
         self._step = state["step"]
         if self._search:
             self._search.load_state_dict(state["search"])
-            self._search.kept = [bits.clone() for bits in state["kept"]]
+            self._search.load_kept(state["kept"])
+        for key, tensor in statistics.items():  # those that format 1 or another optimizer lacks are learnt anew
+            local(tensor).copy_(local(saved[key])) if key in saved else local(tensor).zero_()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_handle": self._handle is not None}
+        return {**vars(self), "_planned": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy of an optimizer has no hooks, so a copy of this object attaches itself anew."""
         vars(self).update(state)
-        self._handle = self._optimizer.register_step_post_hook(self._hook) if state["_handle"] else None
+        if "_hooks" not in state:  # a pickle of an earlier release
+            self._hooks = OptimizerHooks(vars(self).pop("_optimizer"))
+            self._measured_metric = None
+            self._planned = None
+            if vars(self).pop("_handle"):
+                self._hooks.attach(self)
+
+    def _statistics(self) -> dict[str, Tensor]:
+        measured = self._measured_metric.tensors if self._measured_metric else {}
+        copies = enumerate(self._search.copies if self._search else ())
+        return measured | {f"copies.{name}.{i}": tensor for i, own in copies for name, tensor in own.tensors.items()}
 
     def _settings(self) -> dict[str, Any]:
         count, steps = (self._search.count, self._search.steps) if self._search else (None, None)
         return {"count": count, "steps": steps, "lengths": [block.length for block in self._blocks]}
 
     def _check_trained(self) -> None:
-        trained = {parameter for group in self._optimizer.param_groups for parameter in group["params"]}
+        trained = set(parameters_of(self._hooks.optimizers[0]))
         if missing := [self._names[parameter] for parameter in self._parameters if parameter not in trained]:
             raise ValueError(
                 f"optimizer does not train {len(missing)} of the selected parameters, such as {missing[0]}. Add them"
                 " to the optimizer, or leave them out with include or exclude"
             )
 
-    def _hook(self, *_: Any) -> None:
-        if torch.compiler.is_compiling():  # tracing the step counter would recompile at every step
-            torch.compiler.disable(self._after_step)(compiled=True)
-        else:
-            self._after_step(self._compiled)
+    def _check_reach(self, count: int, of_inputs: bool, selectors: int) -> None:
+        """Warn of a count that reads like one for the first layer alone, or that must leave a layer empty."""
+        layers = len(self._blocks)
+        if layers > max(selectors, 1) and (count <= self._blocks[0].length if of_inputs else count < layers):
+            names = [self._names[block.parameters[0]] for block in self._blocks]
+            choice = f'include="{names[0]}"' if self._is_network else "only its weight"
+            if self._is_network or of_inputs:
+                warnings.warn(
+                    f"count={count} is shared by {layers} layers: {listed(names)}. To count in the first alone, pass"
+                    f" {choice}. To silence this, list the layers in include",
+                    stacklevel=3,
+                )
 
-    @torch.no_grad()
-    def _after_step(self, compiled: bool) -> None:
+    def _governed_weights(self) -> Sequence[Tensor]:
+        return self._parameters
+
+    def _is_at_start(self) -> bool:
+        return self._search is not None and self._step == 0
+
+    def _before_optimizer(self, step: Step) -> None:
+        search, taken, shrinkage = self._search, self._step, self._shrinkage()
+        if search and taken >= search.last_step:
+            if not search.is_final:  # a resumed run on shards, whose nonzeros are those that were chosen
+                search.choose()
+            if self._measured_metric:  # such an optimizer may mix the entries of a matrix, or keep a copy of them
+                gradients = [local(p.grad) if p.grad is not None else None for p in self._parameters]
+                if all(gradient is not None and not gradient.is_sparse for gradient in gradients):
+                    shrinkage.restrict(gradients, search.kept())
+            return
+        if search and search.is_due(taken):
+            search.observe(step, taken)
+        shrinkage.note_start()
+        if search and search.is_due(taken):
+            search.steer(shrinkage.values_at_start(), taken)
+        if self._measured_metric:
+            self._measured_metric.before(step)
+
+    def _after_optimizer(self, step: Step) -> None:
         self._step += 1
-        search = self._search
-        if search is None:
-            self._shrink(self._strength, self._own_scale(), compiled)
-        elif self._step < search.last_step:
-            if search.scale.device != self._parameters[0].device:
-                search.to(self._parameters[0].device)
-            scale = search.scale if isinstance(self._penalty.scale, str) else self._own_scale()
-            self._shrink(search.controller.strength * scale, scale, compiled)
-            search.steer(self._step, compiled)
-        elif search.kept:
-            search.hold()
+        search, shrinkage = self._search, self._shrinkage()
+        if search is None or self._step < search.last_step:
+            metric = self._metric(step)
+            shrinkage.shrink(self._term(metric.rates.new_ones(())), metric, self._compiled)
+        elif search.is_final:
+            shrinkage.restrict(list(map(local, self._parameters)), search.kept())
         else:
             self._finish(search)
 
-    def _own_scale(self) -> Tensor | float:
-        """The penalty's C. A rule for it sees the sizes of all blocks as one vector."""
-        is_rule = isinstance(self._penalty.scale, str)
-        return self._penalty._unit(Vector([[block.sizes()] for block in self._blocks if is_rule], None))
+    def _shrinkage(self) -> Shrinkage:
+        """It is planned anew when the model has moved to another device or dtype."""
+        kinds = [(parameter.device, parameter.dtype) for parameter in self._parameters]
+        if self._planned is None or self._planned[0] != kinds:
+            self._planned = kinds, _plan(self._blocks)
+        return self._planned[1]
 
-    def _shrink(self, strength: Tensor | float, scale: Tensor | float, compiled: bool) -> None:
-        device = self._parameters[0].device
-        one = torch.ones((), dtype=widest(device), device=device)
-        term = Term(self._penalty, one * strength, (one * scale).reshape(()))
-        metrics = current_metrics(self._optimizer, self._read_metric, self._parameters)
-        for block in self._blocks:
-            block.shrink(term, metrics, compiled)
+    def _metric(self, step: Step) -> Metric:
+        if self._measured_metric:
+            return self._measured_metric.after(step)
+        assert self._read_metric is not None
+        return self._read_metric(Settings(step, self._parameters))
+
+    def _term(self, one: Tensor) -> Term:
+        """Under a count, the search's C takes the place of a rule for it."""
+        search, scale = self._search, self._penalty.scale
+        if isinstance(scale, str):
+            scale = search.scale if search else self._penalty._unit(self._shrinkage().values())
+        scale = one * (scale.to(one.device, non_blocking=True).reshape(()) if isinstance(scale, Tensor) else scale)
+        return Term(self._penalty, search.controller.strength * scale if search else one * self._strength, scale)
 
     def _finish(self, search: CountSearch) -> None:
         """Make the final choice, and warn of each check that it fails. This step alone synchronises with the host."""
         problems = search.choose()
-        emptied = [name for name, mask in self.support().items() if self._is_network and not mask.any()]
-        if emptied:
+        self._shrinkage().restrict(list(map(local, self._parameters)), search.kept())
+        if self._measured_metric:
+            self._hooks.clear(zip(self._parameters, (mask == 0 for mask in self._shrinkage().masks(search.kept()))))
+        support = self.support()
+        in_use = torch.stack([mask.any().to(search.scale.device) for mask in support.values()]).tolist()
+        if emptied := [name for name, used in zip(support, in_use) if self._is_network and not used]:
             problems.append(
                 f"it left no nonzero weight in {', '.join(emptied)}, so nothing passes through there. Unless that is"
                 " intended, raise count or exclude those layers"
             )
         for problem in problems:
             warnings.warn(f"Proximal has made its final choice, but {problem}", RuntimeWarning, stacklevel=2)
+
+
+def _plan(blocks: Blocks) -> Shrinkage:
+    kind: Any = EntryShrinkage if isinstance(blocks[0], Entries) else GroupShrinkage
+    return kind(blocks)
+
+
+def _numbered(tensors: Tensor | Iterable[Tensor]) -> dict[str, Tensor]:
+    unique = [tensors] if isinstance(tensors, Tensor) else dict.fromkeys(tensors)
+    return {str(place): tensor for place, tensor in enumerate(unique)}
 
 
 def _check_mode(strength: float | None, count: int | None, steps: int | None) -> None:
