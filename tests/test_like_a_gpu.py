@@ -148,6 +148,38 @@ def test_operations_of_model_penalty(resnet, options, most):
     assert operations.count <= most
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"count": 10**6}, {"count": 5000, "group": "output"}, {"count": 5000, "group": "input"}, {"strength": 1e-6}],
+)
+def test_operations_of_a_proximal_step(resnet, options):
+    """On the meta device, a value that the host read would be an error."""
+    optimizer = torch.optim.AdamW(resnet.parameters(), foreach=True)
+    for parameter in resnet.parameters():
+        parameter.grad = torch.empty_like(parameter)
+
+    def operations_of_third_step():
+        for _ in range(3):
+            with Operations() as operations:
+                optimizer.step()
+        return operations.count
+
+    plain = operations_of_third_step()
+    te.Proximal(resnet, optimizer, steps=100 if "count" in options else None, **options)
+    assert operations_of_third_step() - plain <= 300
+
+
+def test_operations_of_a_sparsifier_step_that_does_not_prune():
+    model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(100)))
+    sparsifier = te.Sparsifier(model, 0.5, 300)
+    counts = []
+    for _ in range(25):
+        with Operations() as operations:
+            sparsifier.step()
+        counts.append(operations.count)
+    assert sorted(counts)[20] <= 30
+
+
 def test_joined_tensors_get_their_own_gradients():
     model = nn.Sequential(nn.Conv2d(3, 5, 3), nn.Linear(900, 700), nn.Linear(3, 2)).to(
         memory_format=torch.channels_last

@@ -250,6 +250,28 @@ def test_lightning_with_two_optimizers(tmp_path, options):
     assert zeros(fit(tmp_path, [te.interop.lightning.SparsifierCallback(0.75)], optimizers=2, **options)[0]) == 0.75
 
 
+@pytest.mark.filterwarnings("error:the model has a sparsity")
+@pytest.mark.parametrize("accumulation", [{0: 8, 3: 1}, {0: 1, 1: 8}, {0: 3}])
+def test_lightning_reaches_the_sparsity_however_it_accumulates(tmp_path, accumulation):
+    """The trainer estimates its steps from the first epoch. The zeros are not final before the last but one."""
+    lightning = pytest.importorskip("lightning.pytorch")
+    callback, settled = te.interop.lightning.SparsifierCallback(0.75), []
+    note = lightning.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda *_: settled.append(callback.state_dict()["settled"])
+    )
+    module = fit(tmp_path, [callback, lightning.callbacks.GradientAccumulationScheduler(accumulation), note])[0]
+    assert zeros(module) == 0.75 and settled[:3] == [False] * 3
+
+
+def test_hugging_face_resumes_from_the_key_of_earlier_releases(tmp_path):
+    (whole := gpt2_trainer(tmp_path / "whole")).train()
+    state = torch.load(path := tmp_path / "whole" / "checkpoint-5" / "optimizer.pt")
+    state["param_groups"][0]["torch_enz_sparsifier"] = state["param_groups"][0].pop("torch_enz")["Sparsifier 0"][0]
+    torch.save(state, path)
+    (resumed := gpt2_trainer(tmp_path / "resumed")).train(str(path.parent))
+    assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
+
+
 def test_an_average_of_the_weights_is_mended_or_named(tmp_path):
     average = pytest.importorskip("lightning.pytorch.callbacks").EMAWeightAveraging
     assert zeros(fit(tmp_path, [te.interop.lightning.SparsifierCallback(0.75), average(decay=0.5)])[0]) == 0.75

@@ -48,3 +48,9 @@ def test_a_target_penalty_goes_on_alike_from_a_pickle_and_from_its_state(stored)
 def test_a_sparsifier_goes_on_to_its_sparsity(stored):
     train(stored["sparsifier"], 100)
     assert stored["sparsifier"][0].weight.count_nonzero() == 16
+
+
+def test_objects_that_follow_an_optimizer_go_on_to_their_count():
+    for run in torch.load(Path(__file__).with_name("5e98467-attached.pt"), weights_only=False):
+        train(run, 100)
+        assert run[0].weight.count_nonzero() == 16 and run[2].state_dict()["step"] == 200

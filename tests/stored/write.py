@@ -52,5 +52,16 @@ def objects():
     }
 
 
+def attached_objects():
+    """Those that follow their optimizer. The last has made its final choice."""
+    torch.manual_seed(0)
+    return [
+        begun(lambda model, optimizer: te.Sparsifier(model, 0.75, 200, optimizer=optimizer)),
+        begun(lambda model, optimizer: te.Proximal(model, optimizer, count=16, steps=200)),
+        begun(lambda model, optimizer: te.Proximal(model, optimizer, count=2, steps=200, group="input")),
+        begun(lambda model, optimizer: te.Proximal(model, optimizer, count=16, steps=100)),
+    ]
+
+
 if __name__ == "__main__":
-    torch.save(objects(), sys.argv[1])
+    torch.save(attached_objects() if "attached" in sys.argv[1] else objects(), sys.argv[1])

@@ -6,10 +6,11 @@ from datetime import timedelta
 from functools import partial
 from unittest import mock
 
-import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
@@ -105,11 +106,12 @@ def check_target(wrap):
     single, model, inputs = pair(wrap)
     strengths = []
     for network, x in ((model, inputs[dist.get_rank()]), (single, inputs)):
-        target = te.TargetPenalty(2, 50, alpha=1, dim=-2)
+        optimizer = torch.optim.SGD(network.parameters(), 0.01)
+        target = te.TargetPenalty(2, 50, alpha=1, dim=-2, optimizer=optimizer)
         for _ in range(3):
             y = network(x)
             (y.square().mean() + target(y)).backward()
-            target.step()
+            optimizer.step()
         strengths.append(target.strength)
     assert strengths[0] != 0
     assert_close(*strengths, rtol=1e-3, atol=0)
@@ -131,19 +133,49 @@ def check_pooled(make_layer, activation):
     assert single[0].weight.grad.abs().max() > 1e-3
 
 
-def check_proximal(wrap, **options):
+def check_proximal(wrap, optimizer=torch.optim.Adam, layers="[02]", **options):
     """Ranks with different data keep the same weights, and those of one process that sees it all."""
     single, model, inputs = pair(wrap)
+    supports = []
     for network, x in ((model, inputs[dist.get_rank()]), (single, inputs)):
-        optimizer = torch.optim.Adam(network.parameters(), 0.02)
-        te.Proximal(network, optimizer, exclude="4", **options)
-        for _ in range(30):
-            optimizer.zero_grad()
-            (network(x) - x[..., :1]).square().mean().backward()
-            optimizer.step()
-    found = flat(weights(model)).detach()
+        own = optimizer(network.parameters(), 0.02)
+        proximal = te.Proximal(network, own, include=layers, **options)
+        regress(network, own, x, 30)
+        supports.append(proximal.support())
+    found = flat([whole(w) for w in weights(model)]).detach()
     assert_same_on_both_ranks(found)
     assert_close(found, flat(weights(single)), rtol=0, atol=1e-3)
+    assert_close(*supports)
+    assert "count" not in options or flat(supports[0].values()).sum() == options["count"]
+
+
+def regress(model, optimizer, x, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (model(x) - x[..., :1]).square().mean().backward()
+        optimizer.step()
+
+
+def check_distributed_checkpoint(wrap, attach, stop, folder):
+    """A run that is resumed by torch's own functions for sharded states ends as the unbroken one does."""
+
+    def start():
+        _, model, inputs = pair(wrap)
+        optimizer = torch.optim.NAdam(model.parameters(), 0.02)
+        attach(model, optimizer=optimizer, steps=20)
+        return model, optimizer, inputs[dist.get_rank()]
+
+    unbroken, resumed = start(), start()
+    regress(*unbroken, stop)
+    checkpoint.save(dict(zip("mo", get_state_dict(*unbroken[:2]))), checkpoint_id=folder)
+    states = dict(zip("mo", get_state_dict(*resumed[:2])))
+    checkpoint.load(states, checkpoint_id=folder)
+    set_state_dict(*resumed[:2], model_state_dict=states["m"], optim_state_dict=states["o"])
+    for run in (unbroken, resumed):
+        regress(*run, 20 - stop)
+    found, expected = (flat([whole(w) for w in weights(run[0])]) for run in (resumed, unbroken))
+    assert_same_on_both_ranks(found)
+    assert torch.equal(found, expected)
 
 
 if __name__ == "__main__":
@@ -157,16 +189,18 @@ if __name__ == "__main__":
         check_sparsifier(wrap, *case)
     check_ties(wrap)
     check_target(wrap)
-    if wrap is sharded:
-        with pytest.raises(ValueError, match="sharded"):
-            check_proximal(wrap, strength=0.01)
-    else:
+    for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 10, "steps": 30, "group": "output"}):
+        for optimizer in (torch.optim.Adam, torch.optim.NAdam):
+            check_proximal(wrap, optimizer, **options)
+    check_proximal(wrap, layers="0", count=3, steps=30, group="input")
+    for number, attach in enumerate((partial(te.Proximal, count=40), partial(te.Sparsifier, sparsity=0.8))):
+        for stop in (7, 18):
+            check_distributed_checkpoint(wrap, attach, stop, f"{sys.argv[2]}-{number}-{stop}")
+    if wrap is not sharded:
         check_bucket_views()
         for flag in (False, True):
             check_pooled(partial(te.SingularValues, center=flag), nn.Tanh())
             check_pooled(partial(te.Usage, hard=flag), nn.Softmax(-1))
-        for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 8, "steps": 30, "group": "input"}):
-            check_proximal(wrap, **options)
     dist.barrier()
     dist.destroy_process_group()
     print("all checks ran")

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import check_number
 from ..measures._evaluation import Outcome, Sums
-from ..measures._magnitudes import Dim, Dims
+from ..measures._magnitudes import Dim, Dims, floored
 from ..measures._renyi import log_alpha, renyi_sums
 from ._separable import SeparablePenalty
 
@@ -58,13 +58,14 @@ class UnnormalizedEntropyPenalty(SeparablePenalty):
     def _quick_shrinkage(self, z: Tensor, weight: Tensor) -> Tensor:
         """One Newton step from u = z on u + weight · h′(u) = z. Its error is of the third order in the weight."""
         z = z.clamp_(torch.finfo(z.dtype).tiny, 1)
-        bend: Tensor | float
+        one = z.new_ones(())
         if self.alpha == 1:
-            descent, bend = z.log(), 1  # −h′(z) and −z·h″(z)
+            descent, bend = z.log(), -one  # −h′(z) and z·h″(z)
         else:
-            descent, bend = -self.cost_slope(z), self.alpha * z ** (self.alpha - 1)
+            descent, bend = -self.cost_slope(z), -self.alpha * z ** (self.alpha - 1)
         # Where the denominator is not positive, the equation has no root below z, and the result is 0.
-        return descent.div_(z.div_(weight).sub_(bend).clamp_min_(torch.finfo(z.dtype).tiny)).add_(1).clamp_min_(0)
+        denominator = floored(torch.addcdiv(bend, z, weight, out=z), out=z)
+        return torch.addcdiv(one, descent, denominator, out=z).clamp_min_(0)
 
     def _sums(self, z: Tensor, dims: Dims, out: Tensor | None) -> Sums:
         if self.alpha != 1:

@@ -9,7 +9,7 @@ every optimizer, trainer and ``torch.distributed.checkpoint`` passes on, and tha
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -65,11 +65,14 @@ class Follower(Protocol):
     def _is_at_start(self) -> bool:
         """Whether it has a schedule, and has not begun it."""
 
-    def remove(self) -> None: ...
+    def _saved_state(self) -> dict[str, Any]:
+        """Its state, with the settings that this is valid for."""
 
-    def state_dict(self) -> Any: ...
+    def _resume_from(self, state: Mapping[str, Any]) -> None:
+        """It raises ``ValueError`` if the state is from other settings."""
 
-    def load_state_dict(self, state: Any, /) -> Any: ...
+    def remove(self) -> None:
+        """Detach from the optimizer."""
 
 
 # For each optimizer, its hooks in the order of their attachment. Weak references let them go with the optimizer.
@@ -185,7 +188,7 @@ class OptimizerHooks:
         if (label := self._label()) is None or (follower := self._follower()) is None:
             return
         # torch.distributed.checkpoint stores a tuple whole, whatever it holds by then. Shards it must see one by one.
-        own = follower.state_dict()
+        own = follower._saved_state()
         entry = own if any(map(is_distributed, follower._governed_weights())) else (own,)
         group = state["param_groups"][0]
         group[STATE_KEY] = {**group.get(STATE_KEY, {}), label: entry}
@@ -203,7 +206,7 @@ class OptimizerHooks:
         """Move the follower's state out of a parameter group and into the follower. Say whether there was one."""
         if (own := take_state(group, self._label())) is None or (follower := self._follower()) is None:
             return False
-        follower.load_state_dict(own)
+        follower._resume_from(own)
         return True
 
 

@@ -206,6 +206,12 @@ class Sparsifier:
             return self._hooks.trained()
         return {id(parameter) for parameter in self._model.parameters() if parameter.requires_grad}
 
+    def _saved_state(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def _resume_from(self, state: Mapping[str, Any]) -> None:
+        self.load_state_dict(state)
+
     def _governed_weights(self) -> list[nn.Parameter]:
         return [state.parameter for state in self._run.states]
 

@@ -11,6 +11,7 @@ seldom uses singular values or the usage of codes, so for those the gradient is 
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -234,6 +235,21 @@ class TargetPenalty(RunningModule):
 
         x.register_hook(measure)
         term.register_hook(note_scaling)
+
+    def _saved_state(self) -> dict[str, Any]:
+        return {"settings": self._settings(), "buffers": {name: own.clone() for name, own in self.named_buffers()}}
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("count", "steps", "alpha", "logits", "bound")}
+
+    def _resume_from(self, state: Mapping[str, Any]) -> None:
+        for name, value in self._settings().items():
+            if state["settings"][name] != value:
+                raise ValueError(
+                    f"the state has {name}={state['settings'][name]!r}, and this TargetPenalty has {value!r}. Build it"
+                    " with the same arguments as the one that saved the state"
+                )
+        self.load_state_dict(state["buffers"])
 
     def _governed_weights(self) -> list[Tensor]:
         return []

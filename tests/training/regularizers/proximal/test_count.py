@@ -37,8 +37,9 @@ def places(mask):
         partial(optim.AdamW, lr=0.01),
         partial(optim.RMSprop, lr=0.005),
         partial(optim.Adagrad, lr=0.1),
+        partial(optim.Adadelta),
     ],
-    ids=["SGD", "momentum", "AdamW", "RMSprop", "Adagrad"],
+    ids=["SGD", "momentum", "AdamW", "RMSprop", "Adagrad", "Adadelta"],
 )
 def test_finds_the_inputs_of_a_nonlinear_function(optimizer):
     model = nn.Sequential(nn.Linear(20, 32), nn.ReLU(), nn.Linear(32, 1))
@@ -60,6 +61,45 @@ def test_ends_at_least_squares_on_the_true_support_whatever_the_losss_units(fact
     fit(w, lambda: factor * (x @ w - y).square().mean(), partial(optim.SGD, lr=0.1 / factor), count=4)
     assert places(w) == places(truth)
     torch.testing.assert_close(w[w != 0], torch.linalg.lstsq(x[:, truth != 0], y).solution, rtol=0, atol=1e-3)
+
+
+@pytest.mark.skipif(not hasattr(optim, "Muon"), reason="this torch has no Muon")
+def test_muon_finds_the_inputs():
+    model = nn.Sequential(nn.Linear(20, 32, bias=False), nn.ReLU(), nn.Linear(32, 1, bias=False))
+
+    def loss():
+        x = torch.randn(128, 20)
+        return (model(x)[:, 0] - x[:, 3].abs() - x[:, 17]).square().mean()
+
+    fit(model, loss, partial(optim.Muon, lr=0.02), 300, count=2, group="input", include="0")
+    assert places(model[0].weight.any(0)) == [3, 17]
+
+
+@pytest.mark.parametrize("copies", [(1,), (-2,), (1, 1)])
+@pytest.mark.parametrize("network", [False, True])
+def test_copies_of_an_input_take_one_place(network, copies):
+    x = torch.randn(400, 12)
+    y = x[:, :3] @ torch.tensor([3, 2, 0.5])
+    x = torch.cat([x, x[:, :1] * torch.tensor(copies)], 1)
+    layers = [nn.Linear(x.shape[1], 16), nn.ReLU(), nn.Linear(16, 1)] if network else [nn.Linear(x.shape[1], 1)]
+    model = nn.Sequential(*layers)
+
+    def loss():
+        rows = torch.randint(400, (64,)) if network else slice(None)
+        return (model(x[rows])[:, 0] - y[rows]).square().mean()
+
+    fit(model, loss, steps=500, count=3, group="input" if network else None, include="0")
+    assert {1, 2} < set(places(model[0].weight.any(0))) and loss() < 0.02
+
+
+@pytest.mark.parametrize("weights", [(1, 1, 0.3), (3, -3, 0.1)], ids=["equal effects", "a needed difference"])
+def test_inputs_that_only_move_alike_both_stay(weights):
+    x, w = torch.randn(400, 12), torch.zeros(12, requires_grad=True)
+    if weights[1] < 0:
+        x[:, 1] = x[:, 0] + 0.4 * x[:, 1]
+    y = x[:, :3] @ torch.tensor(weights)
+    fit(w, lambda: (x @ w - y).square().mean(), partial(optim.Adam, lr=0.05), 600, count=2)
+    assert places(w) == [0, 1]
 
 
 def test_the_one_hot_columns_of_a_variable_go_together():

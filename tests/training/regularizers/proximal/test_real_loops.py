@@ -3,6 +3,7 @@
 import copy
 import gc
 import io
+import warnings
 from functools import partial
 from types import FunctionType
 
@@ -192,15 +193,68 @@ def test_compiled_gives_the_same_run_without_recompiling(how):
     assert_close(found, Run(MODES["count"], optimizer, lambda part: part.double()).train(20), rtol=0, atol=1e-4)
 
 
-class OwnStep(optim.SGD):
-    def step(self):
-        pass
-
-
-@pytest.mark.parametrize("optimizer", [optim.LBFGS, optim.NAdam, optim.Adadelta, OwnStep])
-def test_other_optimizers_are_refused(optimizer):
-    with pytest.raises(TypeError, match=f"Adam.*got {optimizer.__name__}"):
+@pytest.mark.parametrize("optimizer", [optim.LBFGS, optim.Rprop])
+def test_optimizers_without_a_step_size_warn(optimizer):
+    with pytest.warns(UserWarning, match=f"{optimizer.__name__} are not in proportion"):
         Run(MODES["strength"], optimizer)
+
+
+@in_every_mode
+@pytest.mark.parametrize("optimizer", [optim.Adam, optim.NAdam])
+def test_chunks_change_nothing(options, optimizer, monkeypatch):
+    """The tensors are first joined into one chunk, and then cut into many."""
+    optimizer = partial(optimizer, lr=0.01, eps=1e-4)
+    joined = Run(options, optimizer, lambda part: part.double()).train(20)
+    monkeypatch.setattr("torch_enz._chunks._ON_CPU", 100)
+    assert_close(Run(options, optimizer, lambda part: part.double()).train(20), joined, rtol=0, atol=1e-5)
+
+
+@in_every_mode
+def test_an_average_gets_the_zeros(options):
+    run = Run(options)
+    average = optim.swa_utils.AveragedModel(run.model)
+    for _ in range(20):
+        zeros = run.train(1) == 0
+        average.update_parameters(run.model)
+    before = flat(weights(average)).detach()
+    run.proximal.apply_to(average)
+    assert torch.equal(flat(weights(average)), before * ~zeros) and before[zeros].any()
+    if "count" in options:  # the choice is final, and outlives the model's own zeros
+        nn.utils.vector_to_parameters(before + 1, weights(run.model))
+        run.proximal.apply_to(run.model)
+        assert torch.equal(run.train(0) == 0, zeros)
+    with pytest.raises(ValueError, match="must be a torch.nn.Module"):
+        run.proximal.apply_to(average.parameters())
+
+
+def test_a_count_that_spans_layers_by_mistake_warns():
+    with pytest.warns(UserWarning, match='shared by 3 layers.*include="0.weight"'):
+        Run({"count": 3, "steps": 9, "group": "input"})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        Run({"count": 3, "steps": 9, "group": "input", "include": ["0", "3"]})
+
+
+def test_format_1_opens_whole():
+    """The stored format, written out. It must load in every later release."""
+    search = {
+        "scale": 2.0,
+        "left": 2.0,
+        "controller.unit": 0.5,
+        "controller.integral": 1.0,
+        "controller.strength": 0.25,
+    }
+    state = {"format_version": 1, "count": 2, "steps": 10, "lengths": [4], "step": 9}
+    state |= {"search": {key: torch.tensor(value) for key, value in search.items()}}
+    state |= {"kept": [torch.tensor([0b1010], dtype=torch.uint8)]}
+    w = torch.ones(4, requires_grad=True)
+    optimizer = optim.SGD([w], 0.1)
+    proximal = te.Proximal(w, optimizer, count=2, steps=10)
+    proximal.load_state_dict(state)
+    stored = proximal.state_dict()
+    assert_close({key: stored[key] for key in state}, state | {"format_version": 2})
+    optimizer.step()
+    assert w.tolist() == [0, 1, 0, 1]
 
 
 def test_a_subclass_that_inherits_its_step_is_accepted():

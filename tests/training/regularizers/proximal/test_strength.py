@@ -31,6 +31,20 @@ def regression(seed=0):
     return x, y
 
 
+class Clipped(optim.Adam):
+    def step(self, closure=None):
+        nn.utils.clip_grad_norm_(self.param_groups[0]["params"], 0.1)
+        return super().step(closure)
+
+
+MEASURED = {
+    "NAdam": partial(optim.NAdam, lr=0.02),
+    "Adamax": partial(optim.Adamax, lr=0.03),
+    "Adafactor": partial(optim.Adafactor, lr=0.05),
+    "a subclass": partial(Clipped, lr=0.02),
+}
+
+
 def minimise(loss, weights, optimizer, steps=800, **options):
     optimizer = OPTIMIZERS[optimizer]([weights.requires_grad_()])
     te.Proximal(weights, optimizer, **options)
@@ -58,6 +72,24 @@ def test_is_the_lasso(optimizer, seed):
     assert_same_fit(
         minimise(lambda w: (x @ w - y).square().mean() / 2, x.new_zeros(12), optimizer, **options), expected
     )
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize("name", MEASURED)
+def test_measured_step_sizes_give_the_lasso(name, noise):
+    """Without the penalty, or at twice its strength, the weights would be over 0.1 from it."""
+    linear_model, (x, y) = pytest.importorskip("sklearn.linear_model"), regression()
+    expected = torch.tensor(linear_model.Lasso(0.1, fit_intercept=False).fit(x.numpy(), y.numpy()).coef_)
+    w = x.new_full((12,), 0.3, requires_grad=True)
+    optimizer = MEASURED[name]([w])
+    schedule = optim.lr_scheduler.CosineAnnealingLR(optimizer, 700)
+    te.Proximal(w, optimizer, strength=0.1, penalty=te.L1Penalty())
+    for _ in range(700):
+        w.grad = x.T @ (x @ w.detach() - y) / len(x) + noise * torch.randn_like(w)
+        optimizer.step()
+        schedule.step()
+    assert_close(w.detach(), expected, rtol=0, atol=0.06 if noise else 0.02)
+    assert noise or torch.equal(w == 0, expected == 0)
 
 
 @pytest.mark.filterwarnings("ignore:.*penalty")

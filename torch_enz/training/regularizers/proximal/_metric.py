@@ -13,6 +13,7 @@ The step sizes of other optimizers are measured, in ``_measured_metric.py``.
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -110,4 +111,10 @@ def metric_reader(optimizer: optim.Optimizer) -> Callable[[Settings], Metric] | 
     for kind, reader in _READERS.items():
         if isinstance(optimizer, kind) and inspect.unwrap(type(optimizer).step) is inspect.unwrap(kind.step):
             return reader
+    if isinstance(optimizer, optim.LBFGS | optim.Rprop):
+        warnings.warn(
+            f"the steps of {type(optimizer).__name__} are not in proportion to the gradient, so Proximal may minimise"
+            " something else, or diverge. Use an optimizer such as Adam or SGD",
+            stacklevel=3,
+        )
     return None

@@ -59,7 +59,8 @@ class Proximal:
     Warns:
         RuntimeWarning: Under ``count``, when the final choice is made, if the penalty had not come near the count,
             if too few weights can be nonzero, or if a layer is left without any.
-        UserWarning: If ``count`` is shared by more layers than it seems to be meant for.
+        UserWarning: If ``count`` is shared by more layers than it seems to be meant for, or the optimizer is ``LBFGS``
+            or ``Rprop``, which have no step size.
 
     Example:
         >>> x = torch.randn(200, 10)
@@ -260,6 +261,12 @@ class Proximal:
                     f" {choice}. To silence this, list the layers in include",
                     stacklevel=3,
                 )
+
+    def _saved_state(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def _resume_from(self, state: Mapping[str, Any]) -> None:
+        self.load_state_dict(state)
 
     def _governed_weights(self) -> Sequence[Tensor]:
         return self._parameters

@@ -3,18 +3,18 @@
 With step sizes tᵢ, a group w becomes the u that minimises Σ (uᵢ − wᵢ)² / (2tᵢ) + λ · cost(‖u‖ / C). Where all tᵢ
 are equal, that is u = f·w, with f the penalty's shrinkage factor for the norm a = ‖w‖ and the step size t. Otherwise
 
-    uᵢ = wᵢ / dᵢ        dᵢ = 1 + μ·tᵢ        μ = (1 / f − 1) / t
+    uᵢ = wᵢ / dᵢ        dᵢ = 1 + μ·tᵢ        μ = λ · cost′(‖u‖ / C) / (C·‖u‖)
 
-with an effective norm a and step size t. Newton's method on the secular equation (Moré and Sorensen, 1983) gives them:
+μ is taken from the group's norm before the optimizer's step. One step of Newton's method on the secular equation (Moré
+and Sorensen, 1983) then corrects the length of u, through an effective norm a and step size t:
 
-    Q = Σ wᵢ² / dᵢ³        P = Σ tᵢ·wᵢ² / dᵢ³        a = (Q + μP)^(3/2) / Q        t = P / Q
+    Q = Σ uᵢ² / dᵢ        P = Σ tᵢ·uᵢ² / dᵢ        a = ‖u‖³ / Q        t = P / Q        u ← f·a · u / ‖u‖
 
-One Newton step is taken, from the μ that fits the group's norm before the optimizer's step. Where the weights have come
-to rest that start is the solution. An average of the tᵢ would be cheaper, but its fixed points minimise something else.
+That is exact for equal tᵢ, and where the weights have come to rest. An average of the tᵢ would be cheaper, but its
+fixed points minimise something else.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ...._chunks import in_chunks
 from ....measures._evaluation import Vector
-from ....measures._magnitudes import as_float, floored
+from ....measures._magnitudes import as_float, floored, squared
 from ....penalties._separable import SeparablePenalty
 from ...layers._channels import joined
 from ...layers._shards import Shards, alike, local
@@ -145,37 +145,38 @@ class GroupShrinkage:
     def shrink(self, term: Term, metric: Metric, compiled: bool) -> None:
         weights = list(map(local, self.parameters))
         columns = term.columns(metric, self.parameters, self._widths)
-        start = (self._start / term.scale).clamp_min_(torch.finfo(self._start.dtype).eps)
+        least = max(torch.finfo(weight.dtype).eps for weight in weights)  # so that u does not underflow
+        start = (self._start / term.scale).clamp_min_(least)
         damping = term.penalty.cost_slope(start) / start  # μ
 
-        def newton_terms(weight: Tensor, own_damping: Tensor, *arguments: Tensor) -> list[Tensor]:
+        def divide(weight: Tensor, own_damping: Tensor, *arguments: Tensor) -> list[Tensor]:
             step_sizes = _step_sizes(*arguments)
             divisor = (step_sizes * own_damping).add_(1)
-            cubic = (weight / divisor).square_().div_(divisor)
-            return [cubic, torch.mul(cubic, step_sizes, out=divisor)]
+            terms = squared(as_float(weight.div_(divisor))).div_(divisor)
+            return [terms, torch.mul(terms, step_sizes, out=divisor)]
 
-        q, p = self._stacks.totals(newton_terms, weights, damping, *columns)
+        q, p = self._stacks.apply(divide, weights, damping, *columns)
         energy = q.addcmul(damping, p)
-        step_size = floored(p / floored(q))
-        factor = term.penalty._quick_shrinkage(energy.sqrt() * (energy / floored(q)) / term.scale, step_size)
-
-        def divide(weight: Tensor, own_damping: Tensor, *arguments: Tensor) -> None:
-            # μ is infinite in a group that goes to zero, and t is 0 for a weight that the optimizer has left alone.
-            weight.div_((_step_sizes(*arguments) * own_damping).add_(1).nan_to_num_(1, math.inf))
-
-        self._stacks.update(divide, weights, (factor.reciprocal() - 1) / step_size, *columns)
+        ratio = energy / floored(q)
+        factor = term.penalty._quick_shrinkage(energy.sqrt() * ratio / term.scale, floored(p / floored(q)))
+        self.restrict(weights, factor * ratio)
 
     def masks(self, kept: Tensor) -> list[Tensor]:
         """From a flag for each group to a mask that broadcasts against each parameter."""
         return [member.spread(kept) for member in self._channels.members]
 
     def restrict(self, tensors: Sequence[Tensor], kept: Tensor) -> None:
-        """Zero all but the kept groups, in a tensor for each parameter."""
-        self._stacks.update(Tensor.mul_, tensors, kept.float())
+        """Multiply each group by its entry of ``kept``, in a tensor for each parameter."""
+
+        def scale(values: Tensor, factors: Tensor) -> list[Tensor]:
+            values.mul_(factors)
+            return []
+
+        self._stacks.apply(scale, tensors, as_float(kept))
 
     def _norms(self) -> Tensor:
         weights = list(map(local, self.parameters))
-        return self._stacks.totals(lambda weight: [as_float(weight).square()], weights)[0].sqrt()
+        return self._stacks.apply(lambda weight: [squared(as_float(weight))], weights, in_place=False)[0].sqrt()
 
 
 Shrinkage = EntryShrinkage | GroupShrinkage

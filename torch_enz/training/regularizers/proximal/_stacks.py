@@ -6,7 +6,7 @@ sums. So the number of operations goes with the number of shapes in a model, and
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -84,23 +84,33 @@ class Stacks:
             self._chunks.append([_Chunk(pieces[bundle]) for bundle in bundles(views)])
             self._channels.append(torch.cat([piece.channel.flatten() for piece in pieces]))
 
-    def totals(self, terms: Callable[..., Sequence[Tensor]], *operands: Operand) -> Tensor:
-        """The sum in each channel of each of ``terms(*chunks of the operands)``, as rows; whole on every rank."""
+    def apply(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        tensors: Sequence[Tensor],
+        *operands: Operand,
+        in_place: bool = True,
+    ) -> list[Tensor]:
+        """Call ``function`` on matching chunks of the tensors, which it may change ``in_place``, and of the operands.
+
+        For each of the tensors that it returns, give the sum in each channel, whole on every rank.
+        """
         totals = []
         for group, channel in enumerate(self._channels):
-            parts = [part for chunk, own in self._walk(group, operands) for part in chunk.sums(terms(*own))]
-            sums = torch.cat(parts, 1).T
-            # Unlike index_add, this adds in a fixed order on a GPU, so that the ranks of DDP agree.
-            totals.append(sums.new_zeros(self._length, sums.shape[1]).index_put_((channel,), sums, accumulate=True).T)
-        return self._shards([total.contiguous() for total in totals], "sum")
-
-    def update(self, change: Callable[..., Any], tensors: Sequence[Tensor], *operands: Operand) -> None:
-        """``change(chunk of tensors, *chunks of the operands)`` works in place on its first argument."""
-        for group in range(len(self._channels)):
-            for chunk, own in self._walk(group, (tensors, *operands)):
-                change(*own)
-                if len(chunk.pieces) > 1:
-                    copy_back([piece.of(tensors) for piece in chunk.pieces], own[0])
+            parts = []
+            for chunk, arguments in self._walk(group, (tensors, *operands)):
+                terms = function(*arguments)
+                parts += chunk.sums(terms) if terms else []
+                if in_place and len(chunk.pieces) > 1:
+                    copy_back([piece.of(tensors) for piece in chunk.pieces], arguments[0])
+            if parts:
+                sums = torch.cat(parts, 1)
+                rows = torch.arange(len(sums), device=sums.device)[:, None]
+                # Unlike index_add, this adds in a fixed order on a GPU, so that the ranks of DDP agree.
+                totals.append(
+                    sums.new_zeros(len(sums), self._length).index_put_((rows, channel), sums, accumulate=True)
+                )
+        return list(self._shards(totals, "sum")) if totals else []
 
     def _walk(self, group: int, operands: Sequence[Operand]) -> Iterator[tuple[_Chunk, list[Tensor]]]:
         channel, chunks = self._channels[group], self._chunks[group]
@@ -119,6 +129,8 @@ def _pieces(member: int, tensor: Tensor, channel: Tensor) -> Iterator[_Piece]:
     if order is not None:
         tensor = tensor.permute(order)
         channel = channel.permute(order)
+    if tensor.is_cpu and len(channel) == 1 < channel.numel():  # a CPU is slow along a short axis, such as a kernel's
+        channel = channel.expand(1, *tensor.shape[1:])
     for rows in row_slices(tensor):
         yield _Piece(member, order, rows, tensor[rows].shape, channel if len(channel) == 1 else channel[rows])
 
