@@ -1,4 +1,8 @@
 import io
+import json
+import math
+import zlib
+from collections import UserDict
 
 import pytest
 import torch
@@ -74,12 +78,72 @@ def test_format_1_opens():
     torch.testing.assert_close(te.unpack(packed), {"w": weight, "v": weight, "b": torch.ones(2)})
 
 
+def test_format_2_opens():
+    """The stored format, written out. It must load in every later release."""
+    weight = torch.tensor([[-0.0, 1, 0, 0], [-0.0, 0, 2, 0]])
+    checksum = zlib.crc32(b"torch.float32[2, 4]" + weight.numpy().tobytes())
+    header = {"format_version": 2, "tensors": {"w": {"checksum": checksum, "shape": [2, 4]}}, "metadata": None}
+    text = json.dumps({**header, "checksum": zlib.crc32(json.dumps(header).encode())}).encode()
+    packed = {
+        "torch_enz.packed": torch.tensor(list(text), dtype=torch.uint8),
+        "w:values": torch.tensor([1.0, 2.0]),
+        "w:positions": torch.tensor([0b10011010], dtype=torch.uint8),
+        "w:signs": torch.tensor([0b10010000], dtype=torch.uint8),
+    }
+    assert as_bytes(te.unpack(packed)["w"]) == as_bytes(weight)
+
+
+@pytest.mark.parametrize(("dtype", "most"), [(torch.float32, 0.06), (torch.bfloat16, 0.1), (torch.float64, 0.04)])
+def test_the_negative_zeros_that_a_mask_leaves_take_a_bit_each(dtype, most):
+    tensor = torch.randn(300, 300).to(dtype) * (torch.rand(300, 300) < 0.02)
+    packed = te.pack({"a": tensor})
+    assert sum(part.nbytes for part in packed.values()) < most * tensor.nbytes
+    assert as_bytes(te.unpack(packed)["a"]) == as_bytes(tensor)
+
+
+@pytest.mark.parametrize("one_buffer", [False, True])
+def test_tensors_that_are_loaded_on_demand_are_not_taken_for_tied(one_buffer):
+    class OnDemand(UserDict):
+        def __getitem__(self, name):
+            return buffer.copy_(self.data[name]) if one_buffer else self.data[name].clone()
+
+    buffer = torch.empty(30, 30)
+    state = {str(i): torch.eye(30) * (i if one_buffer else i // 2) for i in range(40)}
+    back = te.unpack(te.pack(OnDemand(state)))
+    torch.testing.assert_close(back, state, rtol=0, atol=0)
+    assert len({tensor.data_ptr() for tensor in back.values()}) == 40
+
+
+def test_added_keys_come_back_and_a_second_pack_is_refused():
+    packed = te.pack({"w": torch.eye(50)})
+    assert list(back := te.unpack({**packed, "epoch": 3})) == ["w", "epoch"] and back["epoch"] == 3
+    with pytest.raises(ValueError, match="'w:values' does not belong"):
+        te.unpack(packed | te.pack({"v": torch.eye(50)}))
+
+
+def test_any_flipped_bit_is_noticed():
+    packed = te.pack({"w": torch.eye(20) * -1, "b": torch.ones(2)})
+    assert "w:signs" in packed
+    for key, tensor in packed.items():
+        for place in range(tensor.nbytes - (key in ("w:signs", "w:positions"))):  # their last bytes are padded
+            damaged = tensor.clone()
+            damaged.view(torch.uint8)[place] ^= 1 << place % 8
+            with pytest.raises(ValueError, match="damaged"):
+                te.unpack({**packed, key: damaged})
+
+
+@pytest.mark.parametrize("value", [torch.inf, torch.nan])
+def test_the_report_of_a_weight_that_is_not_finite(value):
+    report = te.sparsity_report({"a.weight": torch.tensor([[value, 0]]).half(), "b.weight": torch.eye(2)})
+    assert (report.total.nonzeros, report.layers[1].enz) == (3, 2) and math.isnan(report.total.enz)
+
+
 def test_what_cannot_be_packed_or_unpacked_is_named():
     for state in (torch.nn.Linear(2, 2), {"a": {"b": torch.ones(2)}}, {"a": torch.eye(2).to_sparse()}):
         with pytest.raises(TypeError, match="pack takes"):
             te.pack(state)
     packed = te.pack({"w": torch.eye(50)})
-    later = torch.tensor(list(b'{"format_version": 2}'), dtype=torch.uint8)
+    later = torch.tensor(list(b'{"format_version": 3}'), dtype=torch.uint8)
     for message, damaged in {
         "not the result of pack": {"w": torch.eye(50)},
         "lack w:values": {key: value for key, value in packed.items() if key != "w:values"},

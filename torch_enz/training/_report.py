@@ -72,7 +72,8 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
 
     Returns:
         A report that prints as a table. Its ``layers`` are a row for each weight, and its ``total`` is a row for all as
-        one vector. A row has ``name``, ``size``, ``nonzeros``, ``sparsity``, ``enz`` and ``efficiency``.
+        one vector. A row has ``name``, ``size``, ``nonzeros``, ``sparsity``, ``enz`` and ``efficiency``. The ENZ
+        is NaN where a weight is NaN or infinite.
 
     Raises:
         ValueError: If there is no weight, or a quantized one.
@@ -91,7 +92,10 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
     # The entropy of the whole is that of the layers' fractions of ‖w‖₁, plus the layers' own in those fractions.
     whole = sum(masses)
     fractions = [(mass / whole, row.enz) for row, mass in measured if mass]
-    count = math.exp(sum(fraction * math.log(enz / fraction) for fraction, enz in fractions)) if fractions else 0.0
+    if not math.isfinite(whole):
+        count = math.nan
+    else:
+        count = math.exp(sum(part * math.log(enz / part) for part, enz in fractions if part)) if fractions else 0.0
     return SparsityReport(rows, LayerSparsity("total", sum(r.size for r in rows), sum(r.nonzeros for r in rows), count))
 
 
