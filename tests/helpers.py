@@ -51,7 +51,7 @@ class HostSyncs(TorchFunctionMode):
 
 
 class Operations(TorchDispatchMode):
-    """Counts the operations that would each launch a kernel: all but views."""
+    """Counts the operations that would each launch a kernel: all but views, and a question about dtypes."""
 
     def __init__(self):
         super().__init__()
@@ -62,7 +62,7 @@ class Operations(TorchDispatchMode):
         return self.names.total()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if not func.is_view:
+        if not func.is_view and func is not torch.ops.aten.promote_types.default:
             self.names[func.overloadpacket.__name__] += 1
         return func(*args, **(kwargs or {}))
 

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import torch_enz as te
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of", "error:.*(Proximal|Sparsifier|TargetPenalty)")
-EPOCHS = 6
+EPOCHS = 12
 STEPS_PER_EPOCH = 25
 STEPS = EPOCHS * STEPS_PER_EPOCH
 OPTIMIZERS = {

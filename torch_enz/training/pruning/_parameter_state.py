@@ -158,7 +158,7 @@ def scores_of(states: States) -> list[Tensor]:
 
 
 def take_masks(states: States, masks: Sequence[Mask]) -> None:
-    torch._foreach_copy_(*_columns(states, "pruned"), [mask.pruned for mask in masks])
+    torch._foreach_copy_([local(state.pruned) for state in states], [mask.pruned for mask in masks])
 
 
 def set_thresholds(states: States, masks: Sequence[Mask], softness: float, last_sample: Sample | None) -> None:

@@ -143,16 +143,16 @@ class CountSearch(nn.Module):
         return list(map(_pack, self.kept().split(lengths))) if self.is_final else []
 
     def load_kept(self, by_block: Sequence[Tensor]) -> None:
-        flags = [_unpack(bits.cpu(), block.own_length()) for bits, block in zip(by_block, self.blocks)]
+        flags = [_unpack(bits.cpu(), self.blocks[place].own_length()) for place, bits in enumerate(by_block)]
         self._kept = _pack(torch.cat(flags)) if flags else None
 
     def _gradient_norm(self) -> Tensor:
-        parameters = [p for block in self.blocks for p in block.parameters if p.grad is not None]
-        if not parameters:
+        gradients = [p.grad for block in self.blocks for p in block.parameters if p.grad is not None]
+        if not gradients:
             return torch.zeros_like(self.scale)
-        values = [local(p.grad.coalesce().values() if p.grad.is_sparse else p.grad) for p in parameters]
+        values = [local(gradient.coalesce().values() if gradient.is_sparse else gradient) for gradient in gradients]
         norms = torch._foreach_norm([as_float(value) if value.dtype == torch.float16 else value for value in values])
-        return Shards(parameters)(torch._foreach_pow(norms, 2), "sum").sqrt().to(self.scale)
+        return Shards(gradients)(torch._foreach_pow(norms, 2), "sum").sqrt().to(self.scale)
 
 
 def _bits(device: torch.device) -> Tensor:

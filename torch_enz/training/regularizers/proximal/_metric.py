@@ -103,7 +103,13 @@ def _adagrad(settings: Settings) -> Metric:
     return Metric(rates, sums, settings.numbers(lambda group: group["eps"]))
 
 
-_READERS = {optim.SGD: _sgd, optim.Adam: _adam, optim.AdamW: _adam, optim.RMSprop: _rmsprop, optim.Adagrad: _adagrad}
+_READERS: dict[Any, Callable[[Settings], Metric]] = {
+    optim.SGD: _sgd,
+    optim.Adam: _adam,
+    optim.AdamW: _adam,
+    optim.RMSprop: _rmsprop,
+    optim.Adagrad: _adagrad,
+}
 
 
 def metric_reader(optimizer: optim.Optimizer) -> Callable[[Settings], Metric] | None:

@@ -13,7 +13,7 @@ from ....penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..._hooks import OptimizerHooks, Step, parameters_of
 from ...layers._channels import listed
 from ...layers._selection import Selection, as_list, same_parameters
-from ...layers._shards import check_sharded_alike, is_distributed, local
+from ...layers._shards import check_sharded_alike, gradient_of, is_distributed, local
 from ._blocks import Blocks, Entries, chosen_weights, input_groups, make_blocks
 from ._copies import Copies
 from ._count_search import CountSearch
@@ -280,9 +280,8 @@ class Proximal:
             if not search.is_final:  # a resumed run on shards, whose nonzeros are those that were chosen
                 search.choose()
             if self._measured_metric:  # such an optimizer may mix the entries of a matrix, or keep a copy of them
-                gradients = [local(p.grad) if p.grad is not None else None for p in self._parameters]
-                if all(gradient is not None and not gradient.is_sparse for gradient in gradients):
-                    shrinkage.restrict(gradients, search.kept())
+                gradients = [torch.zeros_like(p) if p.grad is None else gradient_of(p) for p in self._parameters]
+                shrinkage.restrict(list(map(local, gradients)), search.kept())
             return
         if search and search.is_due(taken):
             search.observe(step, taken)

@@ -108,7 +108,7 @@ class EntryShrinkage:
     def restrict(self, tensors: Sequence[Tensor], kept: Tensor) -> None:
         """Zero all but the kept entries, in a tensor for each parameter."""
         for values, mask in in_chunks(tensors, self.masks(kept), written=1):
-            values.mul_(mask)
+            values.mul_(mask).add_(0)  # −0 becomes 0, which packs smaller
 
 
 def _shrink_entries(weights: Tensor, penalty: SeparablePenalty, inverse_scale: Tensor, *metric: Tensor) -> None:
