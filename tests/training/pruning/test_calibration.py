@@ -102,7 +102,8 @@ def test_skipping_finished_blocks_changes_only_the_work(monkeypatch):
         calibrated(model := copy.deepcopy(dense), [x])
         results.append((Blocks.Block.calls, model.state_dict()))
         monkeypatch.setattr(
-            "torch_enz.training.pruning.calibration._passes._chains", lambda model, batch: model(batch).tolist() and []
+            "torch_enz.training.pruning.calibration._stages._chains",
+            lambda model, batch: model(batch).tolist() and ([], {}),
         )
     assert results[0][0] <= 8 * 12 < results[1][0] / 3
     assert_close(results[0][1], results[1][1])
@@ -166,7 +167,7 @@ def test_after_an_error_the_model_is_as_it_was():
         ([x], {}, r"blocks\.2\.inner\.0\.weight hold NaN or inf"),
         ([], {}, "at least one batch"),
         ({"x": x}, {}, "put a single one in a list"),
-        ([x], {"pattern": "channel"}, 'calibrate takes pattern="unstructured"'),
+        ([x], {"pattern": "channel"}, "give the Sparsifier example_inputs"),
     ):
         with pytest.raises(ValueError, match=message):
             calibrated(model, batches, **options)

@@ -1,5 +1,6 @@
 """Which of a model's parameters count as its weights."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -53,6 +54,7 @@ def select_weights(
 ) -> list[Weight]:
     """The chosen parameters in the model's order. A tied one comes once, and answers to all its names."""
     model = unwrapped(model)
+    include = as_list(include)
     included = None if include is None else _matching(model, include, "include")
     excluded = set() if exclude is None else _matching(model, exclude, "exclude")
     weights = []
@@ -67,7 +69,20 @@ def select_weights(
             "no weights are selected: the model has none, or all are frozen or left out. "
             "Unfreeze some, or change include and exclude"
         )
+    if include is not None and not biases and all(_is_only_a_tied_head(weight, include) for weight in weights):
+        warnings.warn(
+            f"include selects only an output layer that is tied to the embedding {weights[0].name}, and so that"
+            ' embedding and nothing else. Select the other layers by their names, as in include="*.mlp", or by their'
+            " own type: GPT-2's are transformers.Conv1D, not torch.nn.Linear",
+            stacklevel=4,
+        )
     return weights
+
+
+def _is_only_a_tied_head(weight: Weight, include: list[Selector]) -> bool:
+    """Whether it is an embedding that ``include`` reaches only by the type of another layer."""
+    are_linear = all(isinstance(one, type) and issubclass(one, nn.Linear) for one in include)
+    return are_linear and weight.layout is not None and weight.layout.lookup
 
 
 def is_weight(weight: Weight) -> bool:

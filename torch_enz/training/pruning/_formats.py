@@ -4,12 +4,14 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...measures._magnitudes import floored
 from ..layers._shards import Shards, local
 from ._parameter_state import ParameterState, is_constant
+from ._patterns import ByChannel
 from ._run import PruningRun
 
 VERSION = 3
@@ -18,11 +20,21 @@ _BUILD_ALIKE = "Build the Sparsifier with the same model and arguments as the on
 
 
 def stored(run: PruningRun) -> dict[str, Any]:
-    """Statistics that are still constants stay so, and take no room in a file."""
+    """Statistics that are still constants stay so, and take no room in a file.
+
+    Once coupled channels are final, a bit for each says all.
+    """
+    progress = {"step": run.step, "initial_sparsity": run.initial_sparsity, "settled": run.settled}
+    if run.settled and run.planner.compactor is not None and isinstance(run.pattern, ByChannel) and not run.held:
+        pruned = run.pattern.pruned_channels([state.pruned for state in run.states])
+        channels = {
+            "lengths": list(map(len, pruned)),
+            "channels": torch.from_numpy(np.packbits(torch.cat(pruned).numpy())),
+        }
+        return {**_settings(run), **progress, **channels}
     tensors = {
         key: tensor if is_constant(tensor) else tensor.clone() for key, tensor in _tensors(run, run.held).items()
     }
-    progress = {"step": run.step, "initial_sparsity": run.initial_sparsity, "settled": run.settled}
     return {**_settings(run), **progress, "tensors": tensors}
 
 
@@ -42,6 +54,11 @@ def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> Pr
             raise ValueError(
                 f"the state has {name}={state.get(name)!r}, this Sparsifier needs {setting!r}. {_BUILD_ALIKE}"
             )
+    if "channels" in state:
+        run.initial_sparsity = float(state["initial_sparsity"])
+        run.settle_on(_channel_masks(run, state["lengths"], state["channels"]))
+        run.go_to(int(state["step"]))
+        return run
     saved, retired = state["tensors"], run.pattern.retired
     held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
     step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
@@ -58,6 +75,13 @@ def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> Pr
     run.held, run.initial_sparsity, run.settled = held, initial, settled or not (run.planner.sparsity and run.states)
     run.go_to(step)
     return run
+
+
+def _channel_masks(run: PruningRun, lengths: list[int], bits: Tensor) -> list[Tensor]:
+    if not isinstance(run.pattern, ByChannel) or [group.length for group in run.pattern.groups] != lengths:
+        raise ValueError(f"the state is for other sets of channels, of the sizes {lengths}. {_BUILD_ALIKE}")
+    pruned = torch.from_numpy(np.unpackbits(bits.cpu().numpy(), count=sum(lengths))).bool()
+    return run.pattern.entry_masks(pruned.split(lengths))
 
 
 def _settings(run: PruningRun) -> dict[str, Any]:

@@ -131,15 +131,25 @@ class ByChannel(Pattern):
                 zeros[i] |= member.spread(empty & ~empty.all())
         return zeros
 
-    def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
-        masks = [Mask(score.new_zeros((), dtype=torch.bool), score.new_zeros(())) for score in scores]
-        for group, places, multiple in zip(self.groups, self._places, self._multiples):
-            sizes = group.totals(scores[i].square() for i in places).sqrt().view(group.blocks, -1)
-            count = _pruned_count(sizes.shape[1], sparsity, multiple)
-            pruned = (sizes.argsort(stable=True).argsort() < count).flatten()
+    def pruned_counts(self, sparsity: float) -> list[int]:
+        """For each set of channels, how many of them go in each of its blocks."""
+        pairs = zip(self.groups, self._multiples)
+        return [_pruned_count(group.length // group.blocks, sparsity, multiple) for group, multiple in pairs]
+
+    def entry_masks(self, pruned: Sequence[Tensor]) -> list[Tensor]:
+        """From the pruned channels of each set to a mask that broadcasts against each weight."""
+        masks = [local(weight.parameter).new_zeros((), dtype=torch.bool) for weight in self.weights]
+        for group, places, own in zip(self.groups, self._places, pruned, strict=True):
             for member, i in zip(group.members, places):
-                masks[i] = masks[i]._replace(pruned=masks[i].pruned | member.spread(pruned))
+                masks[i] = masks[i] | member.spread(own)
         return masks
+
+    def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
+        pruned = []
+        for group, places, count in zip(self.groups, self._places, self.pruned_counts(sparsity)):
+            sizes = group.totals(scores[i].square() for i in places).view(group.blocks, -1)
+            pruned.append((sizes.argsort(stable=True).argsort() < count).flatten())
+        return [Mask(mask, scores[0].new_zeros(())) for mask in self.entry_masks(pruned)]
 
 
 def _pruned_count(channels: int, sparsity: float, multiple: int) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import compress
 
 import torch
@@ -92,11 +92,12 @@ class PruningRun:
         self.step = step
         self._await_gradients()
 
-    def settle_on(self, masks: Sequence[Tensor]) -> None:
+    def settle_on(self, masks: Iterable[Tensor]) -> None:
         for state, mask in zip(self.states, masks):
             state.pruned.copy_(mask)
             state.release()
         self.settled = True
+        self.hold_zeros()
         self.go_to(self.step)
 
     def go_to(self, step: int) -> None:

@@ -102,17 +102,23 @@ class Sparsifier:
         """Prune a trained model at once, without gradients. Later steps only hold the zeros.
 
         One layer after another, the weights W and the bias are refitted to minimise ‖XWᵀ − Y‖² under the pattern. X is
-        the layer's input in the model as pruned so far, and Y its output in the dense model. Selected weights that are
-        not those of a linear or convolutional layer, such as embeddings, are pruned by magnitude.
+        the layer's input in the model as pruned so far, and Y its output in the dense model. Zeros that the model has
+        stay. With ``pattern="channel"``, the channels go whose loss the layers that read them can best make up for,
+        and those layers are refitted. Call :meth:`compact` afterwards.
 
         Args:
             batches: Inputs like those that the model will see, each a tensor, a tuple or a dict that it can be called
-                with. Some thousands of tokens or pixels for each layer are enough. Padding that an ``attention_mask``
-                marks is left out.
+                with. Labels at the end of a tuple are dropped if ``forward`` has no parameter for them. Some thousands
+                of tokens or pixels for each layer are enough. Padding is left out if a dict marks it, with a key such
+                as ``attention_mask``, ``decoder_attention_mask`` or ``src_key_padding_mask``.
             progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
 
         Raises:
-            ValueError: If there is no batch, the pattern is ``"channel"``, the model is sharded, or a layer gives NaN.
+            ValueError: If there is no batch, ``"channel"`` lacks ``example_inputs``, the model is sharded, or a layer
+                gives NaN. The model is then as it was.
+
+        Warns:
+            UserWarning: It names each weight that was pruned without a refit, such as an embedding.
 
         Example:
             >>> model = torch.nn.Sequential(torch.nn.Linear(16, 32), torch.nn.ReLU(), torch.nn.Linear(32, 4))
@@ -122,7 +128,10 @@ class Sparsifier:
             0.5
         """
         check_in_place(self._model, self._run.pattern.weights)
-        self._run.settle_on(calibrate(self._model, self._run.pattern, self._planner.sparsity, batches, progress))
+        planner = self._planner
+        couplings = planner.compactor.couplings if planner.compactor else ()
+        self._run.follow_devices()
+        self._run.settle_on(calibrate(self._model, self._run.pattern, couplings, planner.sparsity, batches, progress))
         self._finish()
 
     def current_sparsity(self) -> float:
@@ -144,6 +153,9 @@ class Sparsifier:
         Raises:
             RuntimeError: If the two models' outputs on ``example_inputs`` differ, or if other weights have been loaded
                 since pruning.
+
+        Warns:
+            UserWarning: If it is a Hugging Face model that ``from_pretrained`` could not rebuild.
         """
         compactor, run = self._planner.compactor, self._run
         if compactor is None or not isinstance(run.pattern, ByChannel):

@@ -1,138 +1,101 @@
-"""Run a model as far as some of its layers, without running again the blocks that are already done.
+"""Run a model as far as some of its layers, without running again what is already done.
 
-A *chain* is a container whose blocks each take the output of the one before, as a transformer's do. To reach block k,
-the blocks before it are made to return the stored output of block k − 1. So the work grows with the depth, not with
-its square, and the model's own code still prepares each block's other arguments.
+What is done is made to return its stored output: the blocks before the present one, and that block's earlier layers.
+So the work grows with the depth, not with its square, and the model's own code still prepares each block's arguments.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from .._calling import call
+from ._stages import Stage
 
-
-class Stage(NamedTuple):
-    """Layers that read the same input, and so can be refitted from one pass."""
-
-    layers: list[nn.Module]
-    blocks: tuple[nn.Module, ...]  # their chain, up to and including the block that holds them; empty outside a chain
+Calls = dict[nn.Module, list[Tensor]]  # a tensor for each time that a layer ran
 
 
 class _Reached(Exception):
     """The pass has come far enough."""
 
 
-def find_stages(model: nn.Module, batches: Sequence[Any], layers: Sequence[nn.Module]) -> list[Stage]:
-    """The layers in the order in which they run. Those that no batch reaches are left out."""
-    runs: dict[nn.Module, list[nn.Module]] = {}
-    last: list[Any] = [None, None]  # the input of the last new layer, and that layer's stage
-
-    def see(layer: nn.Module, args: tuple[Any, ...]) -> None:
-        if layer not in runs and args:
-            runs[layer] = last[1] if args[0] is last[0] else []
-            runs[layer].append(layer)
-            last[:] = args[0], runs[layer]
-
-    with ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_pre_hook(see))
-        chains = _chains(model, batches[0])
-        for batch in batches[1:]:  # a layer may run for some inputs only, as an expert does
-            if len(runs) < len(layers):
-                call(model, batch)
-    blocks = {
-        layer: tuple(chain[:end]) for chain in chains for end, own in enumerate(chain, 1) for layer in own.modules()
-    }
-    return [Stage(own, blocks.get(first, ())) for first, own in runs.items() if own[0] is first]
-
-
-def _chains(model: nn.Module, batch: Any) -> list[list[nn.Module]]:
-    """The outermost ones."""
-    containers = [list(module) for module in model.modules() if isinstance(module, nn.ModuleList | nn.Sequential)]
-    previous = {block: own[place - 1] if place else None for own in containers for place, block in enumerate(own)}
-    seen: dict[nn.Module | None, tuple[list[Tensor], list[Tensor]]] = {}
-    linked: dict[nn.Module, list[bool]] = {block: [] for block in previous}
-
-    def see(block: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
-        inputs, (given, made) = _tensors((args, kwargs)), seen.pop(previous[block], ([], []))
-        passed_on = bool(inputs and made) and inputs[0] is made[0]
-        linked[block].append(previous[block] is None or (passed_on and {*map(id, inputs)} <= {*map(id, given + made)}))
-        seen[block] = inputs, _tensors(output)
-
-    with ExitStack() as hooks:
-        for block in previous:
-            hooks.enter_context(block.register_forward_hook(see, with_kwargs=True))
-        call(model, batch)
-    chains: list[list[nn.Module]] = []
-    inside: set[nn.Module] = set()
-    for own in containers:
-        if len(own) > 1 and all(linked[block] == [True] for block in own) and own[0] not in inside:
-            chains.append(own)
-            inside.update(module for block in own for module in block.modules())
-    return chains
-
-
-def _tensors(values: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
-
-
 class Stream:
     """The passes of one batch through one version of the model, dense or pruned."""
 
     def __init__(self, model: nn.Module, batch: Any) -> None:
-        self.model, self.batch = model, batch
+        self.model = model
+        self.batch = batch
         self._done: tuple[nn.Module, ...] = ()
         self._output: Any = None  # of the last of those blocks
+        self._stored: dict[nn.Module, Any] = {}  # the outputs of other modules
+        self._worth_storing: list[nn.Module] = []
 
-    def inputs(self, stage: Stage) -> dict[nn.Module, Tensor]:
-        """The first input of each layer of the stage that runs."""
-        found: dict[nn.Module, Tensor] = {}
+    def inputs(self, stage: Stage, calls: Mapping[nn.Module, int]) -> Calls:
+        """The inputs of the stage's layers. The pass ends once each layer has had its number of ``calls``."""
+        found: Calls = {}
 
         def see(layer: nn.Module, args: tuple[Any, ...]) -> None:
-            found.setdefault(layer, args[0])
-            if len(found) == len(stage.layers):
+            if args:  # the model may change it in place, unless the pass ends here
+                found.setdefault(layer, []).append(args[0].clone() if stage.repeats else args[0])
+            if all(len(found.get(own, ())) >= max(calls.get(own, 1), 1) for own in stage.layers):
                 raise _Reached
 
         with ExitStack() as hooks:
             for layer in stage.layers:
                 hooks.enter_context(layer.register_forward_pre_hook(see))
-            self._run(stage.blocks[:-1], stop=False)
+            self._run(stage, stage.blocks[:-1], stop=False)
+        if stage.blocks and all(len(own) == 1 for own in found.values()):
+            self._worth_storing += found  # the caller refits them before the next pass
         return found
 
-    def outputs(self, stages: Sequence[Stage]) -> dict[nn.Module, Tensor]:
-        """The first output of each layer in the stages of one block, on the CPU."""
-        found, blocks = dict[nn.Module, Tensor](), stages[0].blocks
+    def outputs(self, stages: Sequence[Stage]) -> Calls:
+        """The outputs of each layer in the stages of one block, on the CPU."""
+        found: Calls = {}
         layers = [layer for stage in stages for layer in stage.layers]
+        may_stop = not (stages[0].blocks or any(stage.repeats for stage in stages))
 
         def see(layer: nn.Module, args: Any, output: Tensor) -> None:
-            found.setdefault(layer, output.to("cpu", copy=True))
-            if len(found) == len(layers) and not blocks:
+            found.setdefault(layer, []).append(output.to("cpu", copy=True))
+            if may_stop and len(found) == len(layers):
                 raise _Reached
 
         with ExitStack() as hooks:
             for layer in layers:
                 hooks.enter_context(layer.register_forward_hook(see, prepend=True))
-            self._run(blocks, stop=True)
+            self._run(stages[0], stages[0].blocks, stop=True)
         return found
 
-    def _run(self, blocks: tuple[nn.Module, ...], stop: bool) -> None:
+    def _run(self, stage: Stage, blocks: tuple[nn.Module, ...], stop: bool) -> None:
         """Store the output of the last of the ``blocks``, and ``stop`` there or go on."""
         if blocks[: len(self._done)] != self._done or (stop and blocks == self._done):
-            self._done, self._output = (), None
+            self._done = ()
+            self._output = None
 
-        def store(block: nn.Module, args: Any, output: Any) -> None:
-            self._done, self._output = blocks, _copied(output)
+        def store_block(block: nn.Module, args: Any, output: Any) -> None:
+            self._done = blocks
+            self._output = _copied(output)
             if stop:
                 raise _Reached
 
-        with ExitStack() as hooks, _replaced(self._done, self._output), suppress(_Reached):
+        def store(module: nn.Module, args: Any, output: Any) -> None:
+            self._stored[module] = _copied(output)
+
+        present = set(stage.blocks[-1].modules() if stage.blocks else ())
+        self._worth_storing = [layer for layer in self._worth_storing if layer in present]
+        wanted = {*stage.earlier, *self._worth_storing}
+        skipped = _copied(self._output)
+        replacements = {module: partial(_copied, output) for module, output in self._stored.items()}
+        with ExitStack() as hooks, suppress(_Reached):
+            hooks.enter_context(_replaced(replacements | dict.fromkeys(self._done, lambda: skipped)))
+            for module in wanted - self._stored.keys():
+                hooks.enter_context(module.register_forward_hook(store, prepend=True))
             if len(blocks) > len(self._done):
-                hooks.enter_context(blocks[-1].register_forward_hook(store))
+                hooks.enter_context(blocks[-1].register_forward_hook(store_block))
             call(self.model, self.batch)
+        self._stored = {module: output for module, output in self._stored.items() if module in wanted}
 
 
 def _copied(output: Any) -> Any:
@@ -141,15 +104,15 @@ def _copied(output: Any) -> Any:
 
 
 @contextmanager
-def _replaced(blocks: Sequence[nn.Module], output: Any) -> Iterator[None]:
-    """Make the blocks return a copy of ``output`` without running."""
-    own, copy = [vars(block).get("forward") for block in blocks], _copied(output)
+def _replaced(results: Mapping[nn.Module, Any]) -> Iterator[None]:
+    """Make each module return what its function gives, without running."""
+    own = {module: vars(module).get("forward") for module in results}
     try:
-        for block in blocks:
-            vars(block)["forward"] = lambda *_, **__: copy
+        for module, result in results.items():
+            vars(module)["forward"] = lambda *_, _result=result, **__: _result()
         yield
     finally:
-        for block, forward in zip(blocks, own):
-            vars(block).pop("forward", None)
+        for module, forward in own.items():
+            vars(module).pop("forward", None)
             if forward is not None:
-                vars(block)["forward"] = forward
+                vars(module)["forward"] = forward

@@ -1,8 +1,8 @@
 """Write a compact model's sizes into its Hugging Face configuration, so that ``from_pretrained`` can rebuild it."""
 
 import copy
+import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ _WIDTHS = ("intermediate_size", "n_inner", "ffn_dim", "d_ff", "hidden_dim", "enc
 
 
 def update_configuration(small: Any, couplings: Sequence[Coupling], pruned: Sequence[Tensor]) -> None:
-    """Only if a model that is built from the new configuration has exactly the shapes of ``small``."""
+    """Only if a model that is built from the new configuration has exactly the shapes of ``small``; or warn."""
     config = getattr(small, "config", None)
     if not hasattr(small, "save_pretrained") or config is None:
         return
@@ -32,13 +32,31 @@ def update_configuration(small: Any, couplings: Sequence[Coupling], pruned: Sequ
             and hasattr(config, "hidden_size")
         ):
             changes["head_dim"] = config.hidden_size // config.num_attention_heads
-    with suppress(Exception):  # a configuration may refuse such sizes in any way
-        trial = copy.deepcopy(config)
+    if reason := _obstacle(small, changes):
+        warnings.warn(
+            f"from_pretrained cannot rebuild this compact model, since {reason}. Select only layers whose size the"
+            " configuration states, such as all the MLPs. Or save small.state_dict() and sparsifier.state_dict(), and"
+            " to reload them call compact() on the full model again",
+            stacklevel=4,
+        )
+    else:
+        config.update(changes)
+
+
+def _obstacle(small: Any, changes: dict[str, Any]) -> str | None:
+    try:
+        trial = copy.deepcopy(small.config)
         trial.update(changes)
+        # A saved configuration is checked again as it is read.
+        trial = type(trial).from_dict(trial.to_dict())
         with torch.device("meta"), torch.random.fork_rng([]):
-            rebuilt = type(small)(trial)
-        if _shapes(small).items() <= _shapes(rebuilt).items():
-            config.update(changes)
+            rebuilt = _shapes(type(small)(trial))
+    except Exception as error:  # a configuration may refuse such sizes in any way
+        return f"{type(small).__name__} refuses the sizes {changes}: {error!r}"
+    for name, shape in _shapes(small).items():
+        if rebuilt.get(name) != shape:
+            return f"its configuration has no setting that gives {name} the shape {tuple(shape)}"
+    return None
 
 
 def _shapes(model: nn.Module) -> dict[str, torch.Size]:

@@ -28,6 +28,10 @@ class Coupling(NamedTuple):
         members = [member for site in self.sites for member in _members(model, site, self.length)]
         return Channels(members, self.length)
 
+    def readers(self, model: nn.Module) -> list[Member]:
+        """The weights that take these channels as inputs."""
+        return [member for site in self.sites if site.side == "input" for member in _members(model, site, self.length)]
+
 
 def width(layer: Any, side: str) -> int:
     """The number of a layer's outputs or inputs."""
