@@ -63,7 +63,7 @@ def resnet(width=16):
 def sparsified(task, sparsity, seed):
     model = task.model(seed)
     sparsifier = te.Sparsifier(model, sparsity, task.steps, pattern="channel", example_inputs=task.test[0][:1])
-    task.train(model, task.epochs, lambda step: sparsifier.penalty(), lambda step: sparsifier.step())
+    task.train(model, task.epochs, after=lambda step: sparsifier.step())
     return sparsifier.compact()
 
 

@@ -159,11 +159,9 @@ def straight_through(task, sparsity, seed, end, pace):
     return task.train(model, task.epochs, after=after, before=before)
 
 
-def sparsified(task, sparsity, seed, with_penalty=True):
+def sparsified(task, sparsity, seed):
     model = task.model(seed)
-    sparsifier = te.Sparsifier(model, sparsity, task.steps)
-    penalty = sparsifier.penalty if with_penalty else int
-    return task.train(model, task.epochs, lambda step: penalty(), lambda step: sparsifier.step())
+    return task.train(model, task.epochs, attach=lambda own: te.Sparsifier(model, sparsity, task.steps, optimizer=own))
 
 
 def summary(task, method, sparsity):
@@ -192,10 +190,6 @@ def against_baselines(network, optimizer, epochs, sparsities, baselines, args):
         method, grid = BASELINES[name]
         setting = tuned(task, method, grid, sparsities[-1])
         row(f"{name} {setting}", *(summary(task, partial(method, **setting), s) for s in sparsities))
-    row(
-        "Sparsifier without its penalty",
-        *(summary(task, partial(sparsified, with_penalty=False), s) for s in sparsities),
-    )
     print("\nDense:", f"{accuracy(task.train(task.model(0), task.epochs), task.test):.2f}")
 
 
@@ -284,7 +278,6 @@ def cost(args):
 
     def added_work():  # timed apart, since it is smaller than the scatter of a step's time
         for _ in range(20):  # two prunings, on average
-            sparsifier.penalty().backward()
             sparsifier.step()
 
     seconds = race({"step": plain_step, "added": added_work}, 1 if args.quick else 7)

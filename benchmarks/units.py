@@ -4,6 +4,7 @@ The models are downloaded from the Hugging Face Hub. Nothing is trained.
 """
 
 import copy
+import sys
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -141,8 +142,6 @@ def compacted(task, sparsity, choice):
 
 @torch.no_grad()
 def compare(make_task, args):
-    if args.quick and make_task is not encoder:
-        return
     torch.manual_seed(0)
     task = make_task(args)
     header("units removed", *METHODS, "million parameters", "times as fast", "seconds to calibrate")
@@ -167,4 +166,5 @@ def add_arguments(parser):
 
 
 if __name__ == "__main__":
-    run(__doc__, {make.__name__: partial(compare, make) for make in (decoder, encoder, resnet)}, add_arguments)
+    tasks = (encoder,) if "--quick" in sys.argv else (decoder, encoder, resnet)  # the others take minutes at any size
+    run(__doc__, {make.__name__: partial(compare, make) for make in tasks}, add_arguments)

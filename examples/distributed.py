@@ -31,15 +31,14 @@ if args.fsdp:
 else:
     model = nn.parallel.DistributedDataParallel(model)
 optimizer = torch.optim.Adam(model.parameters(), 1e-2)
-sparsifier = te.Sparsifier(model, sparsity=0.9, steps=args.steps)  # after sharding, on every rank
+te.Sparsifier(model, sparsity=0.9, steps=args.steps, optimizer=optimizer)  # after sharding, on every rank
 
 for _ in range(args.steps):
     batch = torch.randint(len(images), (64,))
     loss = nn.functional.cross_entropy(model(images[batch].float() / 16), labels[batch])
     optimizer.zero_grad()
-    (loss + sparsifier.penalty()).backward()
+    loss.backward()
     optimizer.step()
-    sparsifier.step()
 
 report = te.sparsity_report(model)  # on every rank, since it merges sums
 if rank == 0:

@@ -47,16 +47,14 @@ model = nn.Sequential(
 optimizer = torch.optim.Adam(model.parameters(), 3e-3)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
 
-sparsifier = te.Sparsifier(model, sparsity, steps=epochs * len(loader))  # added
+te.Sparsifier(model, sparsity, steps=epochs * len(loader), optimizer=optimizer)  # added
 for _ in range(epochs):
     for images, labels in loader:
         loss = nn.functional.cross_entropy(model(images), labels)
-        loss = loss + sparsifier.penalty()  # added
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
         schedule.step()
-        sparsifier.step()  # added
 
 print(te.sparsity_report(model))
 print(f"test accuracy {(model(test_images).argmax(1) == test_labels).float().mean():.2%}")

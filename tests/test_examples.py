@@ -10,6 +10,7 @@ from pydoc_data.topics import topics
 
 import numpy as np
 import pytest
+import torch
 
 import torch_enz as te
 from tests.helpers import needs_fsdp_on_cpu, on_loopback, slow_case
@@ -167,6 +168,14 @@ def test_text_spectra(run, tmp_path):
     with pytest.raises(SystemExit, match="--encoding"):
         run("paper/text_spectra", "--corpus", legacy)
     assert "Wrote" in run("paper/text_spectra", "--corpus", legacy, "--encoding", "latin-1")
+
+
+@pytest.mark.slow
+def test_smaller_model(run):
+    pytest.importorskip("torch_pruning")
+    torch.manual_seed(0)
+    before, after = (numbers(line.replace(",", "")) for line in run("smaller_model", "--batches", 4).splitlines())
+    assert before[0] - after[0] == 6 * 1536 * (2 * 768 + 1) and after[1] < 2 * before[1]
 
 
 def test_sparse_network(run):

@@ -118,7 +118,7 @@ def test_a_plain_optimizer_loads_the_state(kind):
 def test_a_state_from_other_settings_is_refused_or_named(kind):
     first, second, third = Run(kind), Run(kind, steps=40), Run(None)
     first.train(5)
-    with pytest.raises(ValueError, match="steps ?= ?30"):
+    with pytest.raises(ValueError, match=r"steps ?= ?30"):
         second.optimizer.load_state_dict(first.optimizer.state_dict())
     assert second.steps_taken() == 0 and not second.optimizer.state
     third.optimizer.load_state_dict(first.optimizer.state_dict())

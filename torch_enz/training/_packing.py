@@ -168,9 +168,9 @@ def _check_plain(name: Any, tensor: Any) -> None:
 
 
 def _smallest_form(tensor: Tensor) -> dict[str, Tensor]:
-    """The parts that store it in the fewest bytes. Entries are told apart by their bits, so NaN comes back as it was."""
+    """The parts that store it in the fewest bytes. Zeros are told by their bits, so NaN comes back as it was."""
     rows = _byte_rows(tensor)
-    has_bits = rows.any(1)
+    has_bits = np.asarray(rows.any(1))
     forms = [(has_bits, rows[:0, 0])]
     if tensor.is_floating_point():
         nonzero = rows[:, :-1].any(1) | (rows[:, -1] % _SIGN > 0)

@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_enz as te
-from tests.helpers import no_default_device
+from tests.helpers import PeakMemory, no_default_device
 from tests.training.models import flat, weights
 
 
@@ -172,3 +172,116 @@ def test_after_an_error_the_model_is_as_it_was():
         with pytest.raises(ValueError, match=message):
             calibrated(model, batches, **options)
         assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def test_both_calls_of_a_shared_layer_are_fitted():
+    class Towers(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.encoder = nn.Sequential(nn.Linear(16, 16), nn.ReLU(inplace=True), nn.Linear(16, 8))
+
+        def forward(self, x):
+            return self.encoder(x) + self.encoder(-2 * x.flip(-1))
+
+    towers, x = Towers(), correlated(300, 16)
+    calibrated(alone := copy.deepcopy(towers.encoder), [x, -2 * x.flip(-1)])
+    calibrated(towers, [x])
+    assert_close(towers.encoder.state_dict(), alone.state_dict())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_subclass_is_fitted_if_it_computes_the_product_and_is_named_if_not():
+    class Casting(nn.Linear):
+        def forward(self, x):
+            return super().forward(x.float())
+
+    class Doubling(nn.Linear):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    plain, casting, x = nn.Linear(16, 8), Casting(16, 8), correlated(200, 16)
+    casting.load_state_dict(plain.state_dict())
+    for layer in (plain, casting):
+        calibrated(layer, [x])
+    assert_close(casting.state_dict(), plain.state_dict())
+    model = nn.Sequential(nn.Linear(16, 16), Doubling(16, 8))
+    with pytest.warns(UserWarning, match=r"could not refit these weights, and pruned them as they are: 1\.weight\."):
+        assert calibrated(model, [x]).current_sparsity() == 0.5
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("batch_first", [True, False])
+def test_a_source_and_a_target_of_one_length_each_follow_their_own_padding(batch_first):
+    dense = nn.Transformer(16, 2, 1, 1, 32, batch_first=batch_first)
+    source, target = correlated(2, 12, 12, 16)
+    masks = {"src": (torch.arange(12) >= 4).expand(12, 12), "tgt": (torch.arange(12) >= 9).expand(12, 12)}
+    masks["memory"] = masks["src"]
+
+    def fitted(source, target):
+        inputs = {"src": source, "tgt": target}
+        batch = {key: own if batch_first else own.transpose(0, 1) for key, own in inputs.items()}
+        batch |= {f"{key}_key_padding_mask": mask[:, : len(inputs.get(key, source)[0])] for key, mask in masks.items()}
+        calibrated(model := copy.deepcopy(dense), [batch])
+        return model.state_dict()
+
+    assert_close(fitted(source, target), fitted(source[:, :4], target[:, :9]), atol=1e-3, rtol=0)
+    assert torch.backends.mha.get_fastpath_enabled()
+
+
+def test_autocast_serves_no_dense_weights():
+    dense, x = nn.Sequential(nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 16)), correlated(200, 16)
+    results = []
+    for cache in (True, False):
+        model = copy.deepcopy(dense)
+        with torch.autocast("cpu", torch.bfloat16, cache_enabled=cache):
+            model(x)
+            calibrated(model, [x])
+            results.append(model(x))
+            assert torch.is_autocast_cache_enabled() == cache
+    assert torch.equal(*results)
+
+
+def test_a_loaders_labels_are_dropped():
+    dense, x = nn.Linear(16, 4), correlated(200, 16)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, torch.arange(200)), 100)
+    calibrated(labelled := copy.deepcopy(dense), loader)
+    calibrated(dense, x.split(100))
+    assert_close(labelled.state_dict(), dense.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore:the model has")
+@pytest.mark.parametrize(("pattern", "sparsity"), [("unstructured", 0.6), ("unstructured", 0.3), ("2:4", 0.5)])
+def test_zeros_stay_and_count_towards_the_sparsity(pattern, sparsity):
+    model = nn.Sequential(nn.Linear(20, 20), nn.Linear(20, 20))
+    zeros = torch.randperm(400).view(20, 20) < 320
+    model[0].weight.data[zeros] = 0
+    found = calibrated(model, [correlated(200, 20)], sparsity, pattern=pattern).current_sparsity()
+    assert not model[0].weight[zeros].any()
+    assert pattern == "2:4" or found == pytest.approx(max(sparsity, 0.4))
+
+
+def test_a_selection_of_the_tied_head_alone_is_named():
+    model = nn.Sequential(nn.Embedding(9, 4), nn.Conv1d(4, 4, 1), nn.Linear(4, 9))
+    model[2].weight = model[0].weight
+    with pytest.warns(UserWarning, match="tied to the embedding 0.weight"):
+        te.Sparsifier(model, 0.5, 1, include=nn.Linear)
+
+
+def test_a_large_layer_gets_the_exact_count():
+    """Its thresholds are estimated from a sample until the last step."""
+    dense, x = nn.Linear(300, 200), correlated(1000, 300)
+    calibrated(model := copy.deepcopy(dense), [x], 0.7)
+    te.Sparsifier(plain := copy.deepcopy(dense), 0.7, 1).step()
+    assert (model.weight == 0).sum() == 42_000 and error(model, dense, x) < 0.3 * error(plain, dense, x)
+
+
+def test_memory_does_not_grow_with_the_depth():
+    def peak(depth):
+        model = Blocks(depth)
+        sparsifier = te.Sparsifier(model, 0.5, 1)
+        batches = correlated(60, 16).split(10)
+        with PeakMemory() as memory:
+            sparsifier.calibrate(batches)
+        return memory.peak
+
+    assert peak(12) < 1.05 * peak(3)

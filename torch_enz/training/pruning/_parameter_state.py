@@ -26,7 +26,7 @@ from ._patterns import Mask
 
 _GRADIENT_POWER = 1 / 6  # ½ would be Optimal Brain Damage, whose noise makes weights come and go
 _LEAST_RATIO = 1e-4  # of a weight's mean g² to its tensor's; above 1 the ratio is not trusted at all
-_FORGETTING = 0.1
+_FORGETTING = 0.03  # faster, and the thresholds of the weights that stay would jitter
 # Each tensor's name in a stored state, and the value that it starts at.
 _STORED = {
     "pruned": ("pruned", False),

@@ -18,7 +18,7 @@ from ._parameter_state import ParameterState, Sample
 from ._planning import Planner
 from ._schedule import Schedule
 
-_LATENT_DECAY = 2.0  # e-folds in a run: a pruned weight regrows on recent gradients, not on its past
+_LATENT_DECAY = 1.0  # e-folds in a run: a pruned weight regrows on recent gradients, not on its past
 _SAME_SPARSITY = 0.01  # a model this much sparser than asked draws a warning
 
 

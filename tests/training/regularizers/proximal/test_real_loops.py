@@ -228,7 +228,7 @@ def test_an_average_gets_the_zeros(options):
 
 
 def test_a_count_that_spans_layers_by_mistake_warns():
-    with pytest.warns(UserWarning, match='shared by 3 layers.*include="0.weight"'):
+    with pytest.warns(UserWarning, match=r'shared by 3 layers.*include="0.weight"'):
         Run({"count": 3, "steps": 9, "group": "input"})
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -22,12 +22,15 @@ class Padding:
         # For each layer and call: the mask's key, and whether time is the first axis.
         self._followed: dict[tuple[nn.Module, int], tuple[str, bool]] = {}
         probed: set[str] = set()
+        time_first = any(isinstance(own, nn.MultiheadAttention) and not own.batch_first for own in model.modules())
         for batch in batches:
-            masks = {key: mask for key, mask in _masks(batch).items() if key not in probed and mask.any()}
+            masks = {
+                key: mask for key, mask in _masks(batch).items() if key not in probed and mask.any() and not mask.all()
+            }
             before = _row_sizes(model, batch, layers) if masks else {}
             for key, mask in masks.items():
                 probed.add(key)
-                for place, sizes in _row_sizes(model, _refilled(batch, key, mask), layers).items():
+                for place, sizes in _row_sizes(model, _refilled(batch, key, mask, time_first), layers).items():
                     if place in before and before[place].shape == sizes.shape == (mask.numel(),):
                         self._compare(place, key, mask.cpu(), (sizes - before[place]).abs())
 
@@ -54,25 +57,28 @@ def _masks(batch: Any) -> dict[str, Tensor]:
     return found
 
 
-def _refilled(batch: Mapping[str, Any], key: str, mask: Tensor) -> dict[str, Any]:
-    """The batch with other values in the padding of the inputs that belong to this mask."""
-    name = next(name for name in _MASKS if name in key)
-    prefix, _, suffix = (part.strip("_") for part in key.partition(name))
+def _refilled(batch: Mapping[str, Any], key: str, mask: Tensor, time_first: bool) -> dict[str, Any]:
+    """The batch with other values in the padding of the inputs that belong to this mask.
+
+    ``time_first`` decides which axis of an input is which, where both have the same length.
+    """
+    prefix, _, suffix = (part.strip("_") for part in key.partition(next(name for name in _MASKS if name in key)))
     refilled = dict(batch)
-    for own, value in batch.items():
-        belongs = (
-            own.startswith(prefix) and own.endswith(suffix) and own.startswith("decoder") == key.startswith("decoder")
-        )
-        if belongs and isinstance(value, Tensor) and "mask" not in own and not own.endswith("labels"):
-            for padded in (padded.to(value.device) for padded in (mask, mask.T) if value.shape[:2] == padded.shape):
-                refilled[own] = value.clone()
-                real = value[~padded]  # token ids must stay within the vocabulary
-                is_real = value.is_floating_point()
-                refilled[own][padded] = (
-                    value[padded].sin() + 1 if is_real else real.max().where(value[padded] != real.max(), real.min())
-                )
-                break
+    for name, value in batch.items():
+        same_side = name.startswith("decoder") == key.startswith("decoder")
+        belongs = same_side and name.startswith(prefix) and name.endswith(suffix)
+        if belongs and isinstance(value, Tensor) and "mask" not in name and not name.endswith("labels"):
+            fitting = [own for own in (mask, mask.T) if own.shape == value.shape[:2]]
+            if fitting:
+                refilled[name] = _with_other_values(value, fitting[-1 if time_first else 0].to(value.device))
     return refilled
+
+
+def _with_other_values(value: Tensor, padded: Tensor) -> Tensor:
+    """Token ids are taken from the real ones, so that they stay within the vocabulary."""
+    filler, real = value[padded], value[~padded]
+    others = filler.sin() + 1 if value.is_floating_point() else real.max().where(filler != real.max(), real.min())
+    return value.index_put((padded,), others)
 
 
 def _row_sizes(model: nn.Module, batch: Any, layers: Sequence[nn.Module]) -> dict[tuple[nn.Module, int], Tensor]:
