@@ -103,7 +103,7 @@ def test_skipping_finished_blocks_changes_only_the_work(monkeypatch):
         results.append((Blocks.Block.calls, model.state_dict()))
         monkeypatch.setattr(
             "torch_enz.training.pruning.calibration._stages._chains",
-            lambda model, batch: model(batch).tolist() and ([], {}),
+            lambda model, batch: model(batch).tolist() and [],
         )
     assert results[0][0] <= 8 * 12 < results[1][0] / 3
     assert_close(results[0][1], results[1][1])

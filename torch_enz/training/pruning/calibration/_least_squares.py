@@ -25,9 +25,10 @@ import torch
 from torch import Tensor
 
 _DAMPING = 0.01  # δ: where the batches say little, a weight stays near its dense value
-_FIRST_RHO = 0.05  # at first the support moves freely
-_LAST_RHO = 2.5  # and at last it stands still
-_STEPS = (4, 4, 4, 4)  # at each ρ, which takes one inverse
+_FIRST_RHO = 0.2  # at first the support moves freely
+_LAST_RHO = 1.2  # and at last it stands still
+_LEVELS = 3  # values of ρ, each of which takes one inverse
+_STEPS = 3  # at each
 _SILENT = 1e-10  # of the mean energy: the least that an input is taken to have
 _ROUNDS = 32  # of the elimination; channels that go in one round do not know of each other
 
@@ -56,12 +57,12 @@ def sparse_fit(problem: Problem, prune: Callable[[Tensor, bool], Tensor]) -> Ten
     """W. ``prune`` gives the mask for the scores |W|, and is told whether its count must be exact."""
     z = problem.dense
     dual = torch.zeros_like(z)  # ρU
-    for level, steps in enumerate(_STEPS):
-        rho = _FIRST_RHO * (_LAST_RHO / _FIRST_RHO) ** (level / (len(_STEPS) - 1))
+    for level in range(_LEVELS):
+        rho = _FIRST_RHO * (_LAST_RHO / _FIRST_RHO) ** (level / (_LEVELS - 1))
         inverse = _inverse(problem.gram, rho)
-        for step in range(steps):
+        for step in range(_STEPS):
             moved = torch.baddbmm(dual, problem.target.add(z, alpha=rho).sub_(dual), inverse, beta=1 / rho)
-            z = moved * ~prune(moved.abs(), (level, step) == (len(_STEPS) - 1, steps - 1))
+            z = moved * ~prune(moved.abs(), (level, step) == (_LEVELS - 1, _STEPS - 1))
             dual = moved.sub_(z).mul_(rho)
     return z.div_(problem.scale).add_(0)  # −0 becomes 0
 

@@ -1,6 +1,6 @@
 """Run a model as far as some of its layers, without running again what is already done.
 
-What is done is made to return its stored output: the blocks before the present one, and that block's earlier layers.
+What is done is made to return its stored output: the blocks before the present one, and that block's earlier parts.
 So the work grows with the depth, not with its square, and the model's own code still prepares each block's arguments.
 """
 
@@ -31,7 +31,6 @@ class Stream:
         self._done: tuple[nn.Module, ...] = ()
         self._output: Any = None  # of the last of those blocks
         self._stored: dict[nn.Module, Any] = {}  # the outputs of other modules
-        self._worth_storing: list[nn.Module] = []
 
     def inputs(self, stage: Stage, calls: Mapping[nn.Module, int]) -> Calls:
         """The inputs of the stage's layers. The pass ends once each layer has had its number of ``calls``."""
@@ -47,8 +46,6 @@ class Stream:
             for layer in stage.layers:
                 hooks.enter_context(layer.register_forward_pre_hook(see))
             self._run(stage, stage.blocks[:-1], stop=False)
-        if stage.blocks and all(len(own) == 1 for own in found.values()):
-            self._worth_storing += found  # the caller refits them before the next pass
         return found
 
     def outputs(self, stages: Sequence[Stage]) -> Calls:
@@ -81,21 +78,21 @@ class Stream:
                 raise _Reached
 
         def store(module: nn.Module, args: Any, output: Any) -> None:
-            self._stored[module] = _copied(output)
+            new.setdefault(module, []).append(_copied(output))
 
-        present = set(stage.blocks[-1].modules() if stage.blocks else ())
-        self._worth_storing = [layer for layer in self._worth_storing if layer in present]
-        wanted = {*stage.earlier, *self._worth_storing}
+        new: dict[nn.Module, list[Any]] = {}
+        stored = {module: own for module, own in self._stored.items() if {*stage.layers}.isdisjoint(module.modules())}
         skipped = _copied(self._output)
-        replacements = {module: partial(_copied, output) for module, output in self._stored.items()}
+        replacements = {module: partial(_copied, output) for module, output in stored.items()}
         with ExitStack() as hooks, suppress(_Reached):
             hooks.enter_context(_replaced(replacements | dict.fromkeys(self._done, lambda: skipped)))
-            for module in wanted - self._stored.keys():
+            for module in stage.earlier - stored.keys():
                 hooks.enter_context(module.register_forward_hook(store, prepend=True))
             if len(blocks) > len(self._done):
                 hooks.enter_context(blocks[-1].register_forward_hook(store_block))
             call(self.model, self.batch)
-        self._stored = {module: output for module, output in self._stored.items() if module in wanted}
+        stored |= {module: outputs[0] for module, outputs in new.items() if len(outputs) == 1}
+        self._stored = {module: output for module, output in stored.items() if module in stage.earlier}
 
 
 def _copied(output: Any) -> Any:

@@ -5,7 +5,7 @@ a pass needs only the output of block k − 1.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ class Stage(NamedTuple):
 
     layers: list[nn.Module]
     blocks: tuple[nn.Module, ...]  # their chain, up to and including the block that holds them; empty outside a chain
-    earlier: tuple[nn.Module, ...]  # modules that hold a whole chain, and have returned before this chain starts
+    earlier: tuple[nn.Module, ...]  # modules that are over by then: parts of that block, and holders of whole chains
     repeats: bool  # whether one of the layers runs more than once
 
 
@@ -38,6 +38,7 @@ def trace(model: nn.Module, batches: Sequence[Any], layers: Sequence[nn.Module])
     repeated: set[nn.Module] = set()
     norms: dict[nn.Module, Any] = {}
     outputs: dict[nn.Module, Tensor] = {}  # of the last layer
+    returned: list[nn.Module] = []  # in the first batch
     last: list[Any] = [None, None]  # the input of the last new layer, and that layer's stage
 
     def see_layer(layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
@@ -64,43 +65,57 @@ def trace(model: nn.Module, batches: Sequence[Any], layers: Sequence[nn.Module])
         for norm in model.modules():
             if isinstance(norm, nn.modules.batchnorm._BatchNorm) and norm.running_mean is not None:
                 hooks.enter_context(norm.register_forward_pre_hook(see_norm))
-        chains, holders = _chains(model, batches[0])
+        with ExitStack() as first_pass:
+            for module in model.modules():
+                first_pass.enter_context(module.register_forward_hook(lambda module, *_: returned.append(module)))
+            chains = _chains(model, batches[0])
         own_norms = {layer: norm for layer, norm in norms.items() if calls[layer] == calls[norm] == 1}
         for batch in batches[1:]:  # a layer may run for some inputs only, as an expert does
             if len(reached) < len(layers):
                 calls.clear()
                 call(model, batch)
 
-    homes: dict[nn.Module, list[tuple[nn.Module, ...]]] = {}
+    homes: dict[nn.Module, tuple[nn.Module, ...]] = {}
     for chain in chains:
         for end, block in enumerate(chain, 1):
-            for layer in block.modules():
-                homes.setdefault(layer, []).append(tuple(chain[:end]))
+            homes |= dict.fromkeys(block.modules(), tuple(chain)[:end])
+    holders = [_holder(model, chain) for chain in chains]
+    once = {module for module, times in Counter(returned).items() if times == 1}
     stages = []
     for own in (own for first, own in runs.items() if own[0] is first):
         repeats = not repeated.isdisjoint(own)
-        blocks = homes.get(own[0], [()])[0]
-        if repeats and any(_times_in(model, layer) > _times_in(blocks[-1], layer) for layer in own if blocks):
+        blocks = homes.get(own[0], ())
+        if repeats and blocks and any(_times_in(model, layer) > _times_in(blocks[-1], layer) for layer in own):
             blocks = ()  # a layer that several blocks share
-        stages.append(Stage(own, blocks, holders.get(blocks[0], ()) if blocks else (), repeats))
+        over = once.intersection(returned[: returned.index(own[0])] if blocks and own[0] in once else ())
+        earlier = [*over.intersection(holders), *_largest_parts(blocks[-1], over, runs.keys())] if over else []
+        stages.append(Stage(own, blocks, tuple(earlier), repeats))
     return Trace(stages, own_norms)
+
+
+def _holder(model: nn.Module, chain: nn.Module) -> nn.Module:
+    """The module that calls a chain's blocks."""
+    parents = (module for module in model.modules() if chain in module.children())
+    return chain if isinstance(chain, nn.Sequential) else next(parents, model)
+
+
+def _largest_parts(module: nn.Module, over: Set[nn.Module], layers: Set[nn.Module]) -> list[nn.Module]:
+    """Of those that are ``over`` and hold one of the layers."""
+    if module in over:
+        return [] if layers.isdisjoint(module.modules()) else [module]
+    return [part for child in module.children() for part in _largest_parts(child, over, layers)]
 
 
 def _times_in(module: nn.Module, layer: nn.Module) -> int:
     return sum(own is layer for _, own in module.named_modules(remove_duplicate=False))
 
 
-def _chains(model: nn.Module, batch: Any) -> tuple[list[list[nn.Module]], dict[nn.Module, tuple[nn.Module, ...]]]:
-    """The outermost chains; and for each one's first block, the holders of the chains that are over by then."""
-    containers = {
-        module: module if isinstance(module, nn.Sequential) else model.get_submodule(name.rpartition(".")[0])
-        for name, module in model.named_modules()
-        if isinstance(module, nn.ModuleList | nn.Sequential) and len(module) > 1
-    }
+def _chains(model: nn.Module, batch: Any) -> list[Any]:
+    """The outermost ones."""
+    containers = [own for own in model.modules() if isinstance(own, nn.ModuleList | nn.Sequential) and len(own) > 1]
     previous = {block: own[place - 1] if place else None for own in containers for place, block in enumerate(own)}
     seen: dict[nn.Module | None, tuple[list[Tensor], list[Tensor]]] = {}
     linked: dict[nn.Module, list[bool]] = {block: [] for block in previous}
-    returned: list[nn.Module] = []
 
     def see(block: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
         inputs, (given, made) = _tensors((args, kwargs)), seen.pop(previous[block], ([], []))
@@ -113,19 +128,14 @@ def _chains(model: nn.Module, batch: Any) -> tuple[list[list[nn.Module]], dict[n
     with ExitStack() as hooks:
         for block in previous:
             hooks.enter_context(block.register_forward_hook(see, with_kwargs=True))
-        for module in {*previous, *containers.values()}:
-            hooks.enter_context(module.register_forward_hook(lambda module, *_: returned.append(module)))
         call(model, batch)
-    chains: list[list[nn.Module]] = []
-    holders: list[nn.Module] = []
+    chains = []
     inside: set[nn.Module] = set()
-    for own, holder in containers.items():
+    for own in containers:
         if all(linked[block] == [True] for block in own) and own[0] not in inside:
-            chains.append(list(own))
-            holders += [holder] if returned.count(holder) == 1 else []
+            chains.append(own)
             inside.update(module for block in own for module in block.modules())
-    over = {chain[0]: set(returned[: returned.index(chain[0])]) for chain in chains}
-    return chains, {first: tuple(holder for holder in holders if holder in own) for first, own in over.items()}
+    return chains
 
 
 def _tensors(values: Any) -> list[Tensor]:
