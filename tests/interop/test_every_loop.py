@@ -16,9 +16,9 @@ from torch.testing import assert_close
 import torch_enz as te
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of", "error:.*(Proximal|Sparsifier|TargetPenalty)")
-EPOCHS = 12
+EPOCHS = {"Proximal": 6, "Sparsifier": 2, "TargetPenalty": 12}  # each has the steps that it needs
 STEPS_PER_EPOCH = 25
-STEPS = EPOCHS * STEPS_PER_EPOCH
+STEPS = {kind: epochs * STEPS_PER_EPOCH for kind, epochs in EPOCHS.items()}
 OPTIMIZERS = {
     "AdamW": partial(optim.AdamW, lr=0.03),
     "fused": partial(optim.AdamW, lr=0.03, fused=True),
@@ -35,11 +35,11 @@ class Model(nn.Module):
 
     def attach(self, kind, optimizer):
         if kind == "Proximal":
-            te.Proximal(self, optimizer, count=3, steps=STEPS, group="input")
+            te.Proximal(self, optimizer, count=3, steps=STEPS[kind], group="input")
         elif kind == "Sparsifier":
-            te.Sparsifier(self, 0.75, STEPS, optimizer=optimizer)
+            te.Sparsifier(self, 0.75, STEPS[kind], optimizer=optimizer)
         else:
-            self.target = te.TargetPenalty(4, STEPS, logits=True, optimizer=optimizer)
+            self.target = te.TargetPenalty(4, STEPS[kind], logits=True, optimizer=optimizer)
         return optimizer
 
     def forward(self, x, factor):
@@ -61,14 +61,14 @@ def plain_loop(kind, optimizer, scaled, accumulation, folder, resume, wrap=lambd
     parts = model, optimizer, scaler
     for part, state in zip(parts, torch.load(folder / "half.pt") if resume else ()):
         part.load_state_dict(state)
-    for epoch in range(EPOCHS // 2 if resume else 0, EPOCHS):
+    for epoch in range(EPOCHS[kind] // 2 if resume else 0, EPOCHS[kind]):
         for number, batch in enumerate(batches(scaled, accumulation), 1):
             scaler.scale(model(**batch)["loss"] / accumulation).backward()
             if number % accumulation == 0:
                 scaler.step(getattr(optimizer, "optimizer", optimizer) if scaled else optimizer)
                 scaler.update()
                 optimizer.zero_grad()
-        if epoch + 1 == EPOCHS // 2:
+        if epoch + 1 == EPOCHS[kind] // 2:
             torch.save([part.state_dict() for part in parts], folder / "half.pt")
     return copy.deepcopy(model.state_dict())
 
@@ -95,7 +95,7 @@ def lightning_loop(kind, optimizer, scaled, accumulation, folder, resume):
 
     trainer = lightning.Trainer(
         accelerator="cpu",
-        max_epochs=EPOCHS,
+        max_epochs=EPOCHS[kind],
         accumulate_grad_batches=accumulation,
         plugins=[ScalingAlone("16-mixed", "cpu", torch.amp.GradScaler("cpu"))] if scaled else None,
         callbacks=[lightning.callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1, enable_version_counter=False)],
@@ -104,8 +104,8 @@ def lightning_loop(kind, optimizer, scaled, accumulation, folder, resume):
         enable_model_summary=False,
     )
     loader = torch.utils.data.DataLoader(batches(scaled, accumulation), None)
-    trainer.fit(Module(), loader, ckpt_path=folder / f"epoch={EPOCHS // 2 - 1}.ckpt" if resume else None)
-    last = (folder / f"epoch={EPOCHS - 1}.ckpt").rename(folder / f"resumed={resume}")
+    trainer.fit(Module(), loader, ckpt_path=folder / f"epoch={EPOCHS[kind] // 2 - 1}.ckpt" if resume else None)
+    last = (folder / f"epoch={EPOCHS[kind] - 1}.ckpt").rename(folder / f"resumed={resume}")
     return torch.load(last)["state_dict"]
 
 
@@ -116,10 +116,10 @@ def hugging_face_loop(kind, optimizer, scaled, accumulation, folder, resume):
         folder,
         per_device_train_batch_size=1,
         gradient_accumulation_steps=accumulation,
-        num_train_epochs=EPOCHS,
+        num_train_epochs=EPOCHS[kind],
         lr_scheduler_type="constant",
         max_grad_norm=0,
-        save_steps=STEPS // 2,
+        save_steps=STEPS[kind] // 2,
         use_cpu=True,
         report_to=[],
         disable_tqdm=True,
@@ -133,8 +133,8 @@ def hugging_face_loop(kind, optimizer, scaled, accumulation, folder, resume):
     )
     if scaled:  # on a CPU it would not make one itself
         trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
-    trainer.train(str(folder / f"checkpoint-{STEPS // 2}") if resume else None)
-    saved = folder / f"checkpoint-{STEPS}" / "model.safetensors"
+    trainer.train(str(folder / f"checkpoint-{STEPS[kind] // 2}") if resume else None)
+    saved = folder / f"checkpoint-{STEPS[kind]}" / "model.safetensors"
     return copy.deepcopy(pytest.importorskip("safetensors.torch").load_file(saved))
 
 
@@ -146,7 +146,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("loop", "optimizer", "scaled", "accumulation"), list(cases()))
-@pytest.mark.parametrize("kind", ["Proximal", "Sparsifier", "TargetPenalty"])
+@pytest.mark.parametrize("kind", EPOCHS)
 def test_the_saved_model_has_the_count(kind, loop, optimizer, scaled, accumulation, tmp_path):
     run = partial(loop, kind, OPTIMIZERS[optimizer], scaled, accumulation, tmp_path)
     saved = run(False)

@@ -223,7 +223,7 @@ def test_an_average_gets_the_zeros(options):
         nn.utils.vector_to_parameters(before + 1, weights(run.model))
         run.proximal.apply_to(run.model)
         assert torch.equal(run.train(0) == 0, zeros)
-    with pytest.raises(ValueError, match="must be a torch.nn.Module"):
+    with pytest.raises(ValueError, match=r"must be a torch.nn.Module"):
         run.proximal.apply_to(average.parameters())
 
 
