@@ -77,6 +77,7 @@ def cost(args):
     header("ResNet-50", "L1 loss, ms", "Proximal / L1 loss", "compiled")
     for optimizer in (torch.optim.SGD(model.parameters(), 1e-3, 0.9), torch.optim.Adam(model.parameters(), 1e-4)):
         for name, options in settings.items():
+            torch.compiler.reset()  # after eight variants of one function, torch would stop compiling it
             model.load_state_dict(start)
             for weight in weights:
                 weight.grad = 1e-3 * torch.randn_like(weight)

@@ -92,6 +92,15 @@ class NOfM(Pattern):
             runs.scatter_(axis + 1, best, math.inf)
         return score
 
+    def outranked(self, weight: Weight, score: Tensor) -> Tensor:
+        """The entries that N others of their run exceed. It is faster than sorting, but leaves ties unbroken."""
+        axis = weight.layout.reduction_axis if weight.layout else 1
+        runs = score.unflatten(axis, (score.shape[axis] // self.run, self.run)).movedim(axis + 1, 0).contiguous()
+        higher = torch.zeros_like(runs)
+        for rival in runs:
+            higher += (rival - runs).sign_().relu_()
+        return (higher >= self.kept).movedim(0, axis + 1).flatten(axis, axis + 1)
+
 
 def _divides(run: int, weight: Weight) -> bool:
     if weight.layout is None:

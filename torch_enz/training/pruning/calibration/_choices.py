@@ -49,7 +49,9 @@ class WeightChoice:
     def _mask(self, weight: Weight, scores: Tensor, zeros: Tensor | None, exact: bool) -> Tensor:
         count = self._counts[weight.name]
         scores = scores if zeros is None else scores.masked_fill_(zeros, 0)
-        if isinstance(self._pattern, NOfM):
+        if isinstance(self._pattern, NOfM) and not exact:
+            mask = self._pattern.outranked(weight, scores)
+        elif isinstance(self._pattern, NOfM):
             mask = self._pattern.protected(weight, scores.contiguous()) < math.inf
         elif exact or scores.numel() <= _SAMPLE or not count:
             mask = lowest([self._pattern.protected(weight, scores.float())], count, [weight.parameter])[0][0]
