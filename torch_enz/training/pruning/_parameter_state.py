@@ -144,6 +144,11 @@ def decay_pruned(states: States, fraction: float) -> None:
         offset.addcmul_(offset, pruned, value=-fraction)
 
 
+def fade(states: States, masks: Sequence[Mask], fraction: float) -> None:
+    for weight, fades in in_chunks(*_columns(states, "parameter"), [mask.pruned for mask in masks], written=1):
+        weight.addcmul_(weight, fades, value=-fraction)
+
+
 def scores_of(states: States) -> list[Tensor]:
     """They take the place of the thresholds, which are about to be set anew."""
     squares = gradient_squares(states)

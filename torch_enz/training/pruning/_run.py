@@ -19,6 +19,7 @@ from ._planning import Planner
 from ._schedule import Schedule
 
 _LATENT_DECAY = 1.0  # e-folds in a run: a pruned weight regrows on recent gradients, not on its past
+_FADING = 3.0  # e-folds in a run, of the channels that are next to go: the others take over before they are cut
 _SAME_SPARSITY = 0.01  # a model this much sparser than asked draws a warning
 
 
@@ -180,13 +181,17 @@ class PruningRun:
         if self.pattern.regrows:
             rule.decay_pruned(states, -math.expm1(-_LATENT_DECAY * schedule.interval / self.steps))
         sparsity = max(schedule.sparsity(step, self.initial_sparsity, self.planner.sparsity), 0)
-        masks = self.pattern.masks(rule.scores_of(states), sparsity)
+        scores = rule.scores_of(states)
+        masks = self.pattern.masks(scores, sparsity)
         rule.take_masks(states, masks)
         self.settled = step >= schedule.last
         if self.pattern.regrows:
             rule.set_thresholds(states, masks, schedule.softness, sample if self.settled else None)
         else:
             rule.hold_zeros(states)
+            if step < schedule.full:
+                doomed = self.pattern.masks(scores, self.planner.sparsity)
+                rule.fade(states, doomed, -math.expm1(-_FADING * schedule.softness * schedule.interval / self.steps))
         for state in states if self.settled else ():
             state.release()
 
