@@ -25,10 +25,10 @@ import torch
 from torch import Tensor
 
 _DAMPING = 0.01  # δ: where the batches say little, a weight stays near its dense value
-_FIRST_RHO = 0.2  # at first the support moves freely
+_FIRST_RHO = 0.05  # at first the support moves freely
 _LAST_RHO = 1.2  # and at last it stands still
-_LEVELS = 3  # values of ρ, each of which takes one inverse
-_STEPS = 3  # at each
+_LEVELS = 4  # values of ρ, each of which takes one inverse
+_STEPS = 4  # at each; with fewer, two inputs that are copies can both lose their weight
 _SILENT = 1e-10  # of the mean energy: the least that an input is taken to have
 _ROUNDS = 32  # of the elimination; channels that go in one round do not know of each other
 
