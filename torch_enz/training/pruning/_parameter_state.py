@@ -139,14 +139,10 @@ def gradient_squares(states: States) -> Tensor:
     return _stacked([state.gradient_square for state in states])
 
 
-def decay_pruned(states: States, fraction: float) -> None:
-    for offset, pruned in in_chunks(*_columns(states, "offset", "pruned"), written=1):
-        offset.addcmul_(offset, pruned, value=-fraction)
-
-
-def fade(states: States, masks: Sequence[Mask], fraction: float) -> None:
-    for weight, fades in in_chunks(*_columns(states, "parameter"), [mask.pruned for mask in masks], written=1):
-        weight.addcmul_(weight, fades, value=-fraction)
+def decay(states: States, name: str, masks: Sequence[Tensor], fraction: float) -> None:
+    """Take a fraction off the masked entries of each state's tensor of this name."""
+    for values, mask in in_chunks(*_columns(states, name), list(map(local, masks)), written=1):
+        values.addcmul_(values, mask, value=-fraction)
 
 
 def scores_of(states: States) -> list[Tensor]:

@@ -179,7 +179,7 @@ class PruningRun:
     def _prune(self, step: int, sample: Sample) -> None:
         schedule, states = self.schedule, self.states
         if self.pattern.regrows:
-            rule.decay_pruned(states, -math.expm1(-_LATENT_DECAY * schedule.interval / self.steps))
+            self._decay("offset", [state.pruned for state in states], _LATENT_DECAY)
         sparsity = max(schedule.sparsity(step, self.initial_sparsity, self.planner.sparsity), 0)
         scores = rule.scores_of(states)
         masks = self.pattern.masks(scores, sparsity)
@@ -191,9 +191,13 @@ class PruningRun:
             rule.hold_zeros(states)
             if step < schedule.full:
                 doomed = self.pattern.masks(scores, self.planner.sparsity)
-                rule.fade(states, doomed, -math.expm1(-_FADING * schedule.softness * schedule.interval / self.steps))
+                self._decay("parameter", [mask.pruned for mask in doomed], _FADING * schedule.softness)
         for state in states if self.settled else ():
             state.release()
+
+    def _decay(self, name: str, masks: Sequence[Tensor], e_folds: float) -> None:
+        """Apply one pruning step's share of a decay by ``e_folds`` over the whole run."""
+        rule.decay(self.states, name, masks, -math.expm1(-e_folds * self.schedule.interval / self.steps))
 
     def _block_gradients(self) -> None:
         """Those of the weights that cannot regrow; and of emptied filters, which a normalisation blows up."""

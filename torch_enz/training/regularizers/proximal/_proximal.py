@@ -53,7 +53,7 @@ class Proximal:
         exclude: The parts to leave out, in the same form.
 
     Raises:
-        TypeError: If the optimizer or the penalty is not one.
+        TypeError: If ``optimizer`` is not a torch optimizer, or ``penalty`` is not a :class:`SeparablePenalty`.
         ValueError: If the settings contradict each other, or a selected weight cannot be shrunk.
 
     Warns:
@@ -137,7 +137,9 @@ class Proximal:
 
     @torch.no_grad()
     def apply_to(self, other: nn.Module | Tensor | Iterable[Tensor]) -> None:
-        """Give the zeros to a copy of the model, in place. They are the final choice, or before it the present zeros.
+        """Set the weights that are zero in the model to zero in a copy of it, in place.
+
+        Once the choice under ``count`` is final, that choice is applied, whatever the model holds by then.
 
         Args:
             other: A copy of what was passed as ``model``, such as an average of its weights. It may also be the model
@@ -218,7 +220,10 @@ class Proximal:
             self._search.load_state_dict(state["search"])
             self._search.load_kept(state["kept"])
         for key, tensor in statistics.items():  # those that format 1 or another optimizer lacks are learnt anew
-            local(tensor).copy_(local(saved[key])) if key in saved else local(tensor).zero_()
+            if key in saved:
+                local(tensor).copy_(local(saved[key]))
+            else:
+                local(tensor).zero_()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_planned": None}
@@ -326,9 +331,11 @@ class Proximal:
     def _finish(self, search: CountSearch) -> None:
         """Make the final choice, and warn of each check that it fails. This step alone synchronises with the host."""
         problems = search.choose()
-        self._shrinkage().restrict(list(map(local, self._parameters)), search.kept())
+        shrinkage = self._shrinkage()
+        kept = search.kept()
+        shrinkage.restrict(list(map(local, self._parameters)), kept)
         if self._measured_metric:
-            self._hooks.clear(zip(self._parameters, (mask == 0 for mask in self._shrinkage().masks(search.kept()))))
+            self._hooks.clear(zip(self._parameters, (mask == 0 for mask in shrinkage.masks(kept))))
         support = self.support()
         in_use = torch.stack([mask.any().to(search.scale.device) for mask in support.values()]).tolist()
         if emptied := [name for name, used in zip(support, in_use) if self._is_network and not used]:
