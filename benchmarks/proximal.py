@@ -56,11 +56,11 @@ def cost(args):
     start, weights = copy.deepcopy(model.state_dict()), [p for p in model.parameters() if p.ndim > 1]
     size, steps = sum(weight.numel() for weight in weights), 10**5
     settings = {
-        "strength": {"strength": 1e-7},
-        "strength, L1": {"strength": 1e-7, "penalty": te.L1Penalty()},
+        "lam": {"lam": 1e-7},
+        "lam, L1": {"lam": 1e-7, "penalty": te.L1Penalty()},
         "count": {"count": size // 10, "steps": steps},
-        "count of output channels": {"count": 10**3, "steps": steps, "group": "output"},
-        "count of input channels": {"count": 10**3, "steps": steps, "group": "input"},
+        "count of output channels": {"count": 10**3, "steps": steps, "groups": "output"},
+        "count of input channels": {"count": 10**3, "steps": steps, "groups": "input"},
     }
 
     def hand_written():
@@ -86,7 +86,9 @@ def cost(args):
             eager.remove()
             fused = te.Proximal(model, optimizer, **options)
             fused.remove()
-            hooks = {"eager": eager} if args.quick or "group" in options else {"eager": eager, "fused": fused.compile()}
+            hooks = (
+                {"eager": eager} if args.quick or "groups" in options else {"eager": eager, "fused": fused.compile()}
+            )
             contenders = {key: partial(hook_only, hook, optimizer) for key, hook in hooks.items()}
             seconds = race({"L1": hand_written} | contenders, 1 if args.quick else 9)
             ratios = [f"{seconds[key] / seconds['L1']:.2f}" for key in hooks]

@@ -66,7 +66,7 @@ def error(model, rows, labels):
 def proximal(task, count, penalty=None, rate=RATE):
     model = task.network()
     optimizer = adam(model.parameters(), rate)
-    te.Proximal(model, optimizer, count=count, steps=task.steps, group="input", include="0", penalty=penalty)
+    te.Proximal(model, optimizer, count=count, steps=task.steps, groups="input", include="0", penalty=penalty)
     task.train(optimizer, plain_loss(model))
     return model[0].weight.any(0).nonzero()[:, 0]
 

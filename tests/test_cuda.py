@@ -98,8 +98,8 @@ def network(make, device, **options):
     return model, optimizer, lambda: nn.functional.cross_entropy(model(inputs), labels)
 
 
-PROXIMAL = [{"strength": 1e-3}, {"strength": 0.03, "group": "input"}, {"count": 50, "steps": 40}]
-PROXIMAL.append({"count": 9, "steps": 40, "group": "output"})
+PROXIMAL = [{"lam": 1e-3}, {"lam": 0.03, "groups": "input"}, {"count": 50, "steps": 40}]
+PROXIMAL.append({"count": 9, "steps": 40, "groups": "output"})
 
 
 @pytest.mark.parametrize("fused", [False, True])
@@ -113,7 +113,7 @@ def test_proximal_makes_the_host_wait_for_nothing(options, fused):
     assert not train(model, optimizer, loss, 18).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"group": "output"}, {"per_layer": True}])
+@pytest.mark.parametrize("options", [{}, {"groups": "output"}, {"per_layer": True}])
 def test_model_penalty_makes_the_host_wait_for_nothing(options):
     model = convolutional()[0]
     term = te.ModelPenalty(model, **options)

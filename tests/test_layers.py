@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -6,8 +7,7 @@ import pytest
 import torch_enz
 
 LAYERS = [
-    {"_precision"},
-    {"_checks", "_chunks", "_extras", "_numerics", "_progress", "_running", "_table"},
+    {"_utils"},
     {"measures"},
     {"penalties", "operators"},
     {"_inverse"},
@@ -27,6 +27,18 @@ def test_imports_run_one_way():
                 imports.add((parts[0], node.module.split(".")[0]))
     assert ("recovery", "penalties") in imports
     assert [(user, used) for user, used in imports if rank[used] >= rank[user]] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    root, imports = Path(torch_enz.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        tree = ast.parse(path.read_text("utf-8"))
+        nodes = [node for top in tree.body if not isinstance(top, ast.If) for node in ast.walk(top)]  # not for types
+        found = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.level and node.module]
+        imports[parts] = {(*parts[: -node.level], *node.module.split(".")) for node in found}
+    order = list(TopologicalSorter(imports).static_order())  # this raises an error on a circle
+    assert order.index(("operators", "_base")) < order.index(("operators", "_convert"))
 
 
 @pytest.mark.parametrize(("layer", "shared"), [("recovery", {"core"}), ("training", {"layers", "_hooks"})])

@@ -103,7 +103,7 @@ def test_either_interface_is_left_as_it_was():
     """In a process of its own: the settings are global, and some of them cannot be undone."""
     script = """
 import torch
-from torch_enz._precision import full_precision
+from torch_enz._utils._numerics import full_precision
 b = torch.backends
 def read(getter):
     try: return eval(getter)
@@ -122,7 +122,7 @@ for setting in ("pass", "b.fp32_precision = 'tf32'", "b.fp32_precision = 'none';
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
-@pytest.mark.parametrize("options", [{}, {"group": "output"}, {"per_layer": True}])
+@pytest.mark.parametrize("options", [{}, {"groups": "output"}, {"per_layer": True}])
 @pytest.mark.parametrize("penalty", PENALTIES[:2])
 def test_a_model_on_two_devices(penalty, options):
     with FakeTensorMode(), torch.no_grad():
@@ -138,7 +138,7 @@ def resnet():
 
 @pytest.mark.parametrize(
     ("options", "most"),
-    [({}, 200), ({"penalty": te.ENZPenalty()}, 200), ({"per_layer": True}, 200), ({"group": "output"}, 400)],
+    [({}, 200), ({"penalty": te.ENZPenalty()}, 200), ({"per_layer": True}, 200), ({"groups": "output"}, 400)],
 )
 def test_operations_of_model_penalty(resnet, options, most):
     term = te.ModelPenalty(resnet, **options)
@@ -150,7 +150,7 @@ def test_operations_of_model_penalty(resnet, options, most):
 
 @pytest.mark.parametrize(
     "options",
-    [{"count": 10**6}, {"count": 5000, "group": "output"}, {"count": 5000, "group": "input"}, {"strength": 1e-6}],
+    [{"count": 10**6}, {"count": 5000, "groups": "output"}, {"count": 5000, "groups": "input"}, {"lam": 1e-6}],
 )
 def test_operations_of_a_proximal_step(resnet, options):
     """On the meta device, a value that the host read would be an error."""

@@ -5,8 +5,7 @@ from ._inverse._warning import RecoveryWarning
 from ._moved import register_former_names as _register_former_names
 from .imaging._denoise import denoise
 from .imaging._restore import restore
-from .measures._counts import decompose, effective_rank, entropy, enz
-from .measures._surrogate import unnormalized_entropy
+from .measures._counts import decompose, effective_rank, entropy, enz, unnormalized_entropy
 from .operators._finite_difference import FiniteDifference
 from .penalties import (
     ENZPenalty,
@@ -36,7 +35,7 @@ from .training.regularizers.proximal._proximal import Proximal
 
 _register_former_names()
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ENZPenalty",

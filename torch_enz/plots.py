@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import to_tensor
-from ._extras import require
+from ._utils._checks import to_tensor
+from ._utils._extras import require
 from .analysis import (
     DecayProfile,
     IsometryConstant,

@@ -1,6 +1,8 @@
 import argparse
+import io
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 
 import pytest
 import torch
@@ -62,3 +64,17 @@ def test_import_loads_nothing_heavy():
     code = "import sys, torch_enz; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "torch" in loaded and not loaded & {"scipy", "skimage", "sklearn", "matplotlib", "PIL", "pywt", "deepinv"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows allows no control characters in a name")
+def test_any_name_is_printed_as_one_harmless_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = "样\x1b[2J\n.png"
+    Image.new("L", (8, 8)).save(name)
+    torch.save({f"{name}.weight": torch.ones(2, 2)}, "model.pt")
+    commands = {("denoise", name, "-o", "out.png"): 0, ("denoise", name, "-o", name): 1, ("report", "model.pt"): 0}
+    for command, status in commands.items():
+        console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+        with redirect_stdout(console), redirect_stderr(console):
+            assert main(command) == status
+        assert rb"\u6837\x1b[2J\n.png" in console.buffer.getvalue() and b"\x1b" not in console.buffer.getvalue()

@@ -35,7 +35,7 @@ class Model(nn.Module):
 
     def attach(self, kind, optimizer):
         if kind == "Proximal":
-            te.Proximal(self, optimizer, count=3, steps=STEPS[kind], group="input")
+            te.Proximal(self, optimizer, count=3, steps=STEPS[kind], groups="input")
         elif kind == "Sparsifier":
             te.Sparsifier(self, 0.75, STEPS[kind], optimizer=optimizer)
         else:

@@ -32,7 +32,7 @@ def test_solvers_take_it_like_the_built_in_one(solver):
 
 
 @pytest.mark.parametrize("own", [LogSum(), LogSum().forward], ids=["module", "function"])
-@pytest.mark.parametrize("options", [{}, {"per_layer": True}, {"group": "input"}])
+@pytest.mark.parametrize("options", [{}, {"per_layer": True}, {"groups": "input"}])
 def test_model_penalty_takes_any_callable(own, options):
     model = nn.Sequential(nn.Linear(4, 5), nn.Linear(5, 2))
     values = [te.ModelPenalty(model, penalty, **options)() for penalty in (own, te.LogSumPenalty(0.3))]

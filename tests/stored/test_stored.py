@@ -38,7 +38,7 @@ def test_a_target_penalty_goes_on_alike_from_a_pickle_and_from_its_state(stored)
     loaded = te.TargetPenalty(3, 400, alpha=1)
     loaded.load_state_dict(state)
     for target in (run[2], loaded):
-        assert target.strength == state["controller.strength"] and target.steps_taken == 100
+        assert target.lam == state["controller.strength"] and target.steps_taken == 100
     before = te.enz(model(torch.randn(500, 8)), dim=-1).mean()
     outputs = train(run, 200)
     assert_close(train((model, optimizer, loaded), 200), outputs)

@@ -175,7 +175,7 @@ def test_a_target_penalty_that_is_dropped_leaves_and_one_in_a_model_stays_out_of
 def test_a_group_that_leaves_the_optimizer_is_left_alone_until_it_returns(optimizer, group):
     stays, leaves = torch.ones(3, requires_grad=True), torch.ones(1, 3, requires_grad=True)
     optimizer = optimizer([{"params": [stays]}, {"params": [leaves]}], 0.1)
-    te.Proximal(leaves, optimizer, strength=1, penalty=te.L1Penalty(), group=group)
+    te.Proximal(leaves, optimizer, lam=1, penalty=te.L1Penalty(), groups=group)
     stays.grad, leaves.grad = torch.ones(3), torch.ones(1, 3)
     optimizer.param_groups.pop()
     optimizer.step()

@@ -112,7 +112,7 @@ def check_target(wrap):
             y = network(x)
             (y.square().mean() + target(y)).backward()
             optimizer.step()
-        strengths.append(target.strength)
+        strengths.append(target.lam)
     assert strengths[0] != 0
     assert_close(*strengths, rtol=1e-3, atol=0)
 
@@ -183,16 +183,16 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=90), 2, int(sys.argv[1]))
     wrap = {"ddp": nn.parallel.DistributedDataParallel, "fsdp": sharded}[sys.argv[3]]
     for penalty in (None, te.ENZPenalty(), te.RenyiPenalty(0.5, log=True), te.UnnormalizedEntropyPenalty()):
-        for options in ({}, {"per_layer": True}, {"group": "output"}, {"group": "input"}):
+        for options in ({}, {"per_layer": True}, {"groups": "output"}, {"groups": "input"}):
             check_penalty(wrap, penalty=penalty, **options)
     for case in ((0.8, "unstructured", 150), (0.5, "2:4", 90), (0.5, "channel", 96)):
         check_sparsifier(wrap, *case)
     check_ties(wrap)
     check_target(wrap)
-    for options in ({"strength": 0.003}, {"count": 40, "steps": 30}, {"count": 10, "steps": 30, "group": "output"}):
+    for options in ({"lam": 0.003}, {"count": 40, "steps": 30}, {"count": 10, "steps": 30, "groups": "output"}):
         for optimizer in (torch.optim.Adam, torch.optim.NAdam):
             check_proximal(wrap, optimizer, **options)
-    check_proximal(wrap, layers="0", count=3, steps=30, group="input")
+    check_proximal(wrap, layers="0", count=3, steps=30, groups="input")
     for number, attach in enumerate((partial(te.Proximal, count=40), partial(te.Sparsifier, sparsity=0.8))):
         for stop in (7, 18):
             check_distributed_checkpoint(wrap, attach, stop, f"{sys.argv[2]}-{number}-{stop}")

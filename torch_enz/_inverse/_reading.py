@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, to_tensor
-from .._numerics import as_constant, widest
+from .._utils._checks import check_finite, to_tensor
+from .._utils._numerics import as_constant, widest
 from ..measures._magnitudes import as_float
 from ..operators._base import Operator
 from ..operators._matrices import Dense, Sparse

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number, to_tensor
-from .._extras import require
+from .._utils._checks import check_count, check_number, to_tensor
+from .._utils._extras import require
 from ..measures._magnitudes import as_float, relative_magnitude
 from ..operators._convert import convert
 from ..operators._finite_difference import FiniteDifference
@@ -68,10 +68,7 @@ def decay_profile(
     ranks = torch.arange(points, device=ordered[0].device)
     curves = torch.stack([curve[ranks * len(curve) // points if relative else ranks] for curve in ordered])
     lower, upper = (check_number("percentiles", p, at_most=100) / 100 for p in percentiles)
-    fractions = curves.new_tensor([0.5, lower, upper])
-    # In chunks, because torch.quantile refuses large inputs.
-    chunks = curves.split(max(1, 2**22 // len(curves)), dim=1)
-    envelopes = torch.cat([chunk.quantile(fractions, dim=0) for chunk in chunks], dim=1)
+    envelopes = curves.quantile(curves.new_tensor([0.5, lower, upper]), dim=0)
     return DecayProfile((ranks + 1) / points if relative else ranks + 1, curves, curves.mean(0), *envelopes)
 
 

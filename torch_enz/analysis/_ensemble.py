@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
+from .._utils._checks import check_count, check_number
 from ..measures._magnitudes import floored, norm
 from ..operators._matrices import Dense
 

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_finite
+from .._utils._checks import check_count, check_finite
+from .._utils._chunks import per_chunk
 from ..measures._magnitudes import as_float
 
 
@@ -71,7 +72,7 @@ def isometry_constant(
         )
     check_finite(A=A)
     columns = A.T.to(torch.promote_types(A.dtype, torch.float64))
-    chunk = max(1, 2**21 // max(order * max(m, order), n))
+    chunk = per_chunk(A, max(order * max(m, order), n))
     supports = (
         _all(n, order, chunk) if samples is None else _random(n, order, chunk, check_count("samples", samples), seed)
     )

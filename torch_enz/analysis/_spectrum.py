@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from .._utils._checks import check_count
 from ..measures._counts import entropy, enz
 from ..measures._magnitudes import floored, relative_magnitude
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._checks import check_count, check_number
+from .._utils._checks import check_count, check_number
 from ..measures._magnitudes import as_float, norm
 from ._isometry import IsometryConstant
 from ._spectrum import head_and_tail

@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Sequence
 
 from .. import __version__
-from .._extras import MissingExtraError
+from .._utils._extras import MissingExtraError
 from . import _demo, _denoise, _report
-from ._errors import complain
+from ._console import complain
 
 __all__ = ["main"]
 

@@ -1,32 +1,113 @@
 """Train a network to choose pixels, recover spikes and a photograph, and denoise, each beside the usual methods."""
 
 import argparse
+import io
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import baselines
 from .._inverse._warning import RecoveryWarning
-from .._table import format_table
 from ..analysis import make_problem
 from ..imaging._denoise import METHODS, denoise
 from ..operators import Operator, SubsampledDCT, as_operator, compose
 from ..operators._base import Rows, seeded_normal
 from ..penalties._classic import L1Penalty
+from ..penalties._separable import SeparablePenalty
 from ..recovery.automatic._recover import recover
 from ..recovery.solvers._enz_recovery import ENZRecovery
-from ._atomic import write_atomically
-from ._demo_figure import SIDE, figure
-from ._demo_network import PIXELS, choose_pixels, faces
+from ..training._report import format_table
+from ..training.regularizers.proximal._proximal import Proximal
+from ._console import say
+from ._files import write_atomically
 
+PIXELS = 12
+_FACES, _TRAINING_FACES = 100, 80  # the other images of scikit-image's sample are not faces
+_HIDDEN, _STEPS, _LEARNING_RATE = 16, 600, 3e-3
+_RED = (1.0, 0.1, 0.1)
+SIDE, _MARGIN = 256, 24  # of a panel, in pixels
 _K, _NOISE, _SIGMA = 20, 0.02, 0.1
 _FACE, _SAMPLED, _PIXEL_NOISE = (slice(90, 218), slice(180, 308)), 0.4, 0.01
 _Rows = list[tuple[str, str, str]]
+
+
+class Choice(NamedTuple):
+    pixels: Tensor  # the mean face in colour, with the chosen pixels in red
+    redrawn: Tensor  # the test faces
+    unexplained: float  # the fraction of their variance
+
+
+def faces() -> tuple[Tensor, Tensor]:
+    """Training and test images from Labeled Faces in the Wild (Huang et al., 2007), each also mirrored."""
+    from skimage.data import lfw_subset
+
+    images = torch.from_numpy(lfw_subset()[:_FACES]).float()
+    training, test = (torch.cat([part, part.flip(-1)]) for part in images.split(_TRAINING_FACES))
+    return training, test
+
+
+def choose_pixels(training: Tensor, test: Tensor, penalty: SeparablePenalty | None) -> Choice:
+    mean = training.mean(0)
+    spread = (training - mean).std()
+    seen, unseen = (((images - mean) / spread).flatten(1) for images in (training, test))
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        model = nn.Sequential(nn.Linear(mean.numel(), _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, mean.numel()))
+    optimizer = torch.optim.Adam(model.parameters(), _LEARNING_RATE)
+    proximal = Proximal(model, optimizer, count=PIXELS, steps=_STEPS, groups="input", include="0", penalty=penalty)
+    for _ in range(_STEPS):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(seen), seen).backward()
+        optimizer.step()
+    redrawn = model(unseen).detach()
+    chosen = proximal.support()["0.weight"].view(*mean.shape, 1)
+    return Choice(
+        torch.where(chosen, torch.tensor(_RED), mean[..., None]),
+        mean + spread * redrawn.view_as(test),
+        ((redrawn - unseen).square().sum() / unseen.square().sum()).item(),
+    )
+
+
+def figure(truth: Tensor, signals: dict[str, Tensor], *image_rows: dict[str, Tensor]) -> bytes:
+    """A PNG file with a row of signals, and rows of grey or colour images below it."""
+    from PIL import Image, ImageDraw
+
+    pitch = SIDE + _MARGIN
+    sheet = Image.new("RGB", (len(signals) * pitch + _MARGIN, (1 + len(image_rows)) * pitch + 2 * _MARGIN), "white")
+    draw = ImageDraw.Draw(sheet)
+    reach = truth.abs().max().sqrt() * 1.05
+
+    def points(signal: Tensor, left: int) -> list[tuple[float, float]]:
+        heights = (signal.sign() * signal.abs().sqrt() / reach).clamp(-1, 1).tolist()
+        return [
+            (left + i * SIDE / len(heights), _MARGIN + (1 - h) * SIDE / 2)
+            for i, h in enumerate(heights)
+            if abs(h) > 0.02
+        ]
+
+    for column, (solver, signal) in enumerate(signals.items()):
+        left, axis = _MARGIN + column * pitch, _MARGIN + SIDE / 2
+        draw.text((left, 4), solver, "black", font_size=15)
+        draw.line((left, axis, left + SIDE, axis), "silver")
+        for u, v in points(truth, left):
+            draw.line((u, axis, u, v), "black")
+        for u, v in points(signal, left):
+            draw.ellipse((u - 3, v - 3, u + 3, v + 3), outline="crimson")
+    for row, images in enumerate(image_rows, 1):
+        for column, (name, image) in enumerate(images.items()):
+            left, top = _MARGIN + column * pitch, row * pitch + _MARGIN
+            draw.text((left, top + 4), name, "black", font_size=15)
+            panel = Image.fromarray((image.clamp(0, 1) * 255).round().byte().numpy())
+            sheet.paste(panel.resize((SIDE, SIDE), Image.Resampling.NEAREST), (left, top + _MARGIN - 2))
+    draw.text((_MARGIN, pitch), "Stems: truth. Circles: estimate. Square-root scale.", "dimgray", font_size=13)
+    content = io.BytesIO()
+    sheet.save(content, "PNG")
+    return content.getvalue()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,12 +125,13 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a baseline's grid need not converge
         (truth, spikes, spike_rows), (sensed, sensed_rows) = _spikes(), _sensed(photograph[_FACE])
     denoised, denoised_rows = _denoised(photograph[60 : 60 + SIDE, 130 : 130 + SIDE])
-    print(f"Faces: a network chooses {PIXELS} pixels and redraws unseen faces from them.")
-    print(f"Spikes: {_K} of {len(truth)} entries from 64 measurements with {_NOISE:.0%} noise.")
-    print(f"Photograph: {_SAMPLED:.0%} of the pixels, in a basis of cosines. Denoising: noise of {_SIGMA}.\n")
-    print(format_table(("method", "result", "seconds"), chosen_rows + spike_rows + sensed_rows + denoised_rows))
+    say(f"Faces: a network chooses {PIXELS} pixels and redraws unseen faces from them.")
+    say(f"Spikes: {_K} of {len(truth)} entries from 64 measurements with {_NOISE:.0%} noise.")
+    say(f"Photograph: {_SAMPLED:.0%} of the pixels, in a basis of cosines. Denoising: noise of {_SIGMA}.", "")
+    rows = chosen_rows + spike_rows + sensed_rows + denoised_rows
+    say(*format_table(("method", "result", "seconds"), rows).splitlines())
     write_atomically(arguments.output, figure(truth, spikes, chosen, sensed, denoised))
-    print(f"\nWrote {arguments.output}")
+    say("", f"Wrote {arguments.output}")
     return 0
 
 

@@ -2,21 +2,19 @@
 
 import argparse
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
-from .._checks import check_number
-from .._extras import MissingExtraError
+from .._utils._checks import check_number
+from .._utils._extras import MissingExtraError
 from ..imaging._denoise import Denoised, denoise_and_report
 from ..imaging.priors._prior import METHODS, Prior
-from ._atomic import write_atomically
-from ._errors import complain, first_line
-from ._files import Job, identity, plan
+from ._console import complain, first_line, say
+from ._files import Job, identity, plan, write_atomically
 from ._images import Picture, open_conversion, read_picture
-from ._pixels import intensities, scores, with_intensities
 
 _UNSURE = 0.69  # texture halved the level
 
@@ -57,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             if identity(job.target) in taken:
                 raise ValueError(f"the output {job.target} {taken[identity(job.target)]}: change -o")
-            tqdm.write(f"{job.source} -> {job.target}{_denoise_file(job, arguments)}")
+            say(f"{job.source} -> {job.target}{_denoise_file(job, arguments)}")
             taken[identity(job.target)] = f"was already written for {job.source}"
         except MissingExtraError:
             raise
@@ -121,3 +119,51 @@ def _noise_found(results: list[Denoised]) -> str:
         " (unsure, since no area is plain: pass --sigma if you know the level)" if biases.median() > _UNSURE else ""
     )
     return f"  noise sigma {level}{unsure}"
+
+
+def intensities(picture: Picture) -> np.ndarray:
+    """Of all channels but alpha, with white at 1, and NaN where there is no data."""
+    stored = picture.pixels[..., picture.measured]
+    values = np.divide(stored, picture.white, dtype=np.promote_types(stored.dtype, np.float32))
+    values[_is_nodata(stored, picture)] = np.nan
+    return values
+
+
+def with_intensities(picture: Picture, values: np.ndarray) -> Picture:
+    """``values`` is used up."""
+    pixels = picture.pixels.copy()
+    stored, missing = pixels[..., picture.measured], ~np.isfinite(values)
+    if stored.dtype.kind != "f":
+        values[missing] = 0
+        values *= picture.white
+        highest = picture.white if stored.itemsize < 8 else np.nextafter(picture.white, 0.0)
+        values.round(out=values).clip(np.iinfo(stored.dtype).min, highest, out=values)
+    if picture.premultiplied:
+        alpha = next(i for i in range(pixels.shape[-1]) if i not in picture.measured)
+        values[..., : picture.colours] = np.minimum(values[..., : picture.colours], pixels[..., alpha, None])
+    new = values.astype(stored.dtype)
+    pixels[..., picture.measured] = np.where(missing | _is_nodata(new, picture), stored, new)  # no data is made up
+    return replace(picture, pixels=pixels)
+
+
+def _is_nodata(stored: np.ndarray, picture: Picture) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.zeros(stored.shape, bool) if picture.nodata is None else stored == picture.nodata
+
+
+def scores(clean: np.ndarray, before: np.ndarray, after: np.ndarray) -> str:
+    from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+    known = np.isfinite(clean) & np.isfinite(before)
+    values = clean[known]
+    span = 1.0 if values.min() >= 0 and values.max() <= 1 else float(np.ptp(values)) or 1.0
+    with np.errstate(divide="ignore"):
+        psnr = [peak_signal_noise_ratio(values, image[known], data_range=span) for image in (before, after)]
+    text = f"  PSNR {psnr[0]:.2f} -> {psnr[1]:.2f} dB"
+    if min(clean.shape[1:3]) < 7 or not known.all():  # SSIM needs whole windows
+        return text
+    ssim = [
+        np.mean([structural_similarity(*pair, data_range=span, channel_axis=-1) for pair in zip(clean, image)])
+        for image in (before, after)
+    ]
+    return f"{text}  SSIM {ssim[0]:.4f} -> {ssim[1]:.4f}"

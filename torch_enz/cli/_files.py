@@ -1,10 +1,11 @@
-"""Which file is written for which."""
+"""Which file is written for which, and writing it whole or not at all."""
 
 import os
+import secrets
 from pathlib import Path
 from typing import NamedTuple
 
-from ._errors import complain
+from ._console import complain
 from ._images import is_image_name
 
 
@@ -61,3 +62,18 @@ def identity(path: Path) -> object:
     except OSError:
         return path.absolute()
     return status.st_dev, status.st_ino
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)

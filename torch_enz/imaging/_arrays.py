@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number, to_tensor
+from .._utils._checks import check_count, check_number, to_tensor
 from ._statistics import quantile, sample
 
 _EXTREME = 1e5  # usual steps between neighbours; a value further out would leave single precision no digit for the rest

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_number
 from .._inverse._reading import values_and_mask
-from .._numerics import plain_arithmetic
-from .._progress import Progress
+from .._utils._checks import check_choice, check_count, check_number
+from .._utils._chunks import per_chunk
+from .._utils._numerics import plain_arithmetic
+from .._utils._progress import Progress
 from . import _arrays
-from ._chunks import at_once
 from ._pipeline import Pipeline
 from ._tiles import OVERLAP, TILE, tiles
 from .priors._gradient import GradientOptions
@@ -157,6 +157,6 @@ def _batches(images: Tensor, known: Tensor, sigmas: list[float] | None, prior: P
     batches = []
     for kind, channels in ((True, 1), (False, images.shape[1])):
         members = [i for i in range(len(images)) if grey[i] == kind and (sigmas is None or sigmas[i] > 0)]
-        count = at_once(images, 2 * channels * math.prod(images.shape[2:]))
+        count = per_chunk(images, 2 * channels * math.prod(images.shape[2:]))
         batches += [(members[start : start + count], channels) for start in range(0, len(members), count)]
     return batches

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_choice
-from .._numerics import plain_arithmetic
-from .._progress import Progress
+from .._utils._checks import check_choice
+from .._utils._numerics import plain_arithmetic
+from .._utils._progress import Progress
 from ._arrays import sigma_for_each
 from .restoration._choice import best_estimate
 from .restoration._clipping import without_clipped

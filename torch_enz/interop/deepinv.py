@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
-from .._extras import require
+from .._utils._checks import check_choice
+from .._utils._extras import require
 from ..imaging._denoise import denoise
 from ..imaging.priors._prior import METHODS
 from ..measures._magnitudes import as_float
-from ..penalties._scales import differentiable_rule
+from ..penalties._separable import differentiable_rule
 from ..penalties._unnormalized import UnnormalizedEntropyPenalty
 
 require("deepinv", "deepinv")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .._extras import require
+from .._utils._extras import require
 from ._callback import NOT_SHARDED, SparsifierDriver
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from .._checks import check_choice
-from .._extras import require
-from .._numerics import plain_arithmetic
+from .._utils._checks import check_choice
+from .._utils._extras import require
+from .._utils._numerics import plain_arithmetic
 from ..recovery.automatic._outliers import without_outliers
 from ..recovery.automatic._regression import complaints, regress
 from ..recovery.automatic._search import KINDS, Search

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from .._extras import require
+from .._utils._extras import require
 from ..training._hooks import STATE_KEY, innermost, take_state
 from ._callback import LATE_BEST, NOT_SHARDED, SparsifierDriver
 

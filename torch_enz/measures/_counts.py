@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
+from .._utils._checks import check_number, to_tensor
 from ._evaluation import evaluate_in_parts
 from ._logits import evaluate_logits
-from ._magnitudes import Dim, as_dims, as_float, squeezed
-from ._renyi import RenyiFormula, check_base, check_order
+from ._magnitudes import Dim, as_dims, as_float, magnitude, squeezed
+from ._renyi import RenyiFormula, check_base, check_order, renyi_sums
 from ._singular_values import singular_values
 
 
@@ -131,3 +131,32 @@ def effective_rank(matrix: Tensor, alpha: float = 1.0) -> Tensor:
         tensor(2.)
     """
     return enz(singular_values(as_float(matrix, "matrix"), name="matrix"), alpha, dim=-1)
+
+
+def unnormalized_entropy(x: Tensor, scale: float | Tensor, dim: Dim = None, *, base: float = 2.0) -> Tensor:
+    """H_u(x; C) = Σ (z − z log₂ z) with z = |x| / C. It equals ``entropy(x) + 1`` at C = ‖x‖₁.
+
+    It is in bits, and falls without limit as z grows. To minimise, use :class:`UnnormalizedEntropyPenalty`, which is in
+    nats: where no |x| exceeds C, that penalty is this function with ``base=math.e``.
+
+    Args:
+        x: A real or complex tensor of any shape.
+        scale: The scale C > 0, in the units of ``x``. A tensor broadcasts against ``x``.
+        dim: The axes to sum over. ``None`` sums over all.
+        base: The base of the logarithm, in place of 2.
+
+    Returns:
+        A tensor in the shape of ``x`` without ``dim``, in float32 or wider.
+
+    Raises:
+        ValueError: If ``scale`` is not positive, or ``base`` is not above 1.
+
+    Example:
+        >>> te.unnormalized_entropy(torch.ones(4), scale=4.0)
+        tensor(3.)
+    """
+    if not isinstance(scale, Tensor):
+        scale = check_number("scale", scale, positive=True)
+    dims = as_dims(dim)
+    (mass, moment), _ = renyi_sums(magnitude(as_float(x)) / scale, 1.0, dims)
+    return squeezed(mass - moment / math.log(check_base(base)), dims)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._numerics import in_func_transform
+from .._utils._numerics import in_func_transform
 from ._magnitudes import Dims, direction, floored, magnitude, other_axes, peak
 from ._packing import CACHED, CHUNKS, LARGE, Packs
 

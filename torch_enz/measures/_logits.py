@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._chunks import memory_order
+from .._utils._chunks import memory_order
 from ._evaluation import needs_plain_autograd
 from ._magnitudes import Dims, other_axes, peak, total
 from ._packing import CACHED, LARGE, flat_buffer, laid_out_like, split_along

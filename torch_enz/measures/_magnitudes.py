@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
+from .._utils._checks import to_tensor
 
 Dim = int | Sequence[int] | None
 Dims = tuple[int, ...] | None

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_on_device, to_tensor
+from .._utils._checks import check_on_device, to_tensor
 from ._magnitudes import Dims, other_axes
 
 

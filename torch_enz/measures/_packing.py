@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._chunks import memory_order
+from .._utils._chunks import memory_order, per_chunk
 
-CACHED = 2**19  # values
-LARGE, CHUNKS = 2**20, 6  # off the CPU, an input of that many values is processed in about so many chunks
+CACHED = per_chunk(torch.empty(0, device="cpu"), arrays=4)
+# Off the CPU, an input of at least LARGE values is cut into about CHUNKS parts, so that its temporaries stay small.
+LARGE = 2**20
+CHUNKS = 6
 
 
 class Packs:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_number
+from .._utils._checks import check_number
 from ._evaluation import Outcome, Sums, Vector, largest
 from ._magnitudes import Dims, floored, total, weighted_total
 

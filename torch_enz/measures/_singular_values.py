@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._numerics import widest
+from .._utils._numerics import widest
 from ._magnitudes import norm
 from ._masks import kept_vectors
 from ._ranks import sum_over_ranks

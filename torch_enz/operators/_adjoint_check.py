@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._numerics import plain_arithmetic
+from .._utils._numerics import plain_arithmetic
 from ..measures._magnitudes import floored, norm
 from ._base import Operator, seeded_normal
 from ._convert import as_operator

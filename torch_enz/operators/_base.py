@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce, singledispatch
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, to_tensor
+from .._utils._checks import check_count, to_tensor
 from ..measures._magnitudes import norm
 
 _PROBES = 24
@@ -161,14 +162,10 @@ class Operator(ABC):
         return Composition(Rows(self.shape[0], index, weights), self)
 
     def __matmul__(self, other: Any) -> Any:
-        from ._convert import product  # that module builds on this one
-
-        return product(self, other)
+        return _product(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from ._convert import product
-
-        return product(other, self)
+        return _product(other, self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}(shape={self.shape})"
@@ -191,14 +188,50 @@ class Operator(ABC):
         return image
 
 
+@singledispatch
+def as_factor(A: Any) -> Operator:
+    """A factor of a product as an operator. The module that wraps matrices and functions registers them here."""
+    return A
+
+
+def composed(*factors: Any) -> Operator:
+    """The product of the factors, of which the last acts first."""
+    found = [A if isinstance(A, Operator) else as_factor(A) for A in factors]
+    for place in reversed(range(len(found))):  # an operator that takes any size gets it from a neighbour
+        inner, outer = (found[i] if 0 <= i < len(found) else None for i in (place + 1, place - 1))
+        (n, inner_n), (_, m) = (getattr(neighbour, "shape", (0, 0)) for neighbour in (inner, outer))
+        image = inner._size if inner and len(inner._size) > 1 and n == inner_n else ()
+        found[place] = found[place]._sized(fallback=image, m=m, n=n)
+    return reduce(Composition, found)
+
+
+def _product(left: Any, right: Any) -> Any:
+    """``left @ right``, of which at least one is an operator."""
+    other = right if isinstance(left, Operator) else left
+    if not isinstance(other, Tensor | np.ndarray | list) or getattr(other, "layout", torch.strided) != torch.strided:
+        return composed(left, right)
+    values, A = to_tensor("the other factor", other), left if other is right else right.H
+    if values.ndim not in (1, 2):
+        raise ValueError(f"@ takes a vector or a matrix, got shape {tuple(values.shape)}: for a batch, call A(x)")
+    rows = values.t() if other is right else values.conj()
+    A = A._sized(n=rows.shape[-1])
+    if rows.shape[-1] != A.shape[1]:
+        shapes = (A.shape, tuple(values.shape)) if other is right else (tuple(values.shape), A.shape[::-1])
+        raise ValueError(f"cannot multiply shapes {shapes[0]} and {shapes[1]}: the inner sizes differ")
+    if A.problem_count is not None:
+        raise ValueError(f"@ takes a single map, and A holds {A.problem_count}: call A(x)")
+    result = A(rows).t() if other is right else A(rows).conj().resolve_conj()
+    return result if isinstance(other, Tensor) else result.numpy(force=True)
+
+
 def for_each_problem(A: Operator, vectors: Tensor) -> Tensor:
     """Vectors (k, ·) in the shape in which A takes them, whether or not each problem has its own map."""
     return vectors if A.problem_count is None else vectors[:, None].expand(-1, A.problem_count, -1)
 
 
 def _median(x: Tensor) -> Tensor:
-    """torch's own is refused on CUDA in deterministic mode."""
-    return x.sort().values[..., (x.shape[-1] - 1) // 2, None]
+    """``torch.median`` is refused on CUDA in deterministic mode."""
+    return x.quantile(0.5, -1, keepdim=True, interpolation="lower")
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
@@ -217,8 +250,8 @@ def pixel_axes(shape: Sequence[int]) -> tuple[int, int]:
 class OnImages(Operator):
     """A map of arrays of one shape, which it takes flattened or as they are."""
 
-    def __init__(self, size: int | Sequence[int]) -> None:
-        self._size = tuple(check_count("size", s) for s in (size if isinstance(size, Sequence) else (size,)))
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        self._size = tuple(check_count("shape", side) for side in (shape if isinstance(shape, Sequence) else (shape,)))
         self._length = math.prod(self._size)
 
     def __repr__(self) -> str:

@@ -1,18 +1,18 @@
 """From whatever the caller has to an operator."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
-from ._base import Composition, Operator
+from .._utils._checks import to_tensor
+from ._base import Operator, as_factor, composed
 from ._external import Functions, VectorFunction
 from ._matrices import Dense, Sparse
 
 
+@as_factor.register(object)
 def as_operator(A: Any, shape: tuple[int, int] | None = None) -> Operator:
     """Wrap ``A`` as an :class:`Operator`. Solvers do this themselves.
 
@@ -91,32 +91,7 @@ def compose(*operators: Any) -> Operator:
     """
     if not operators:
         raise ValueError("compose needs at least one operator, got none")
-    found = [A if isinstance(A, Operator) else as_operator(A) for A in operators]
-    for place in reversed(range(len(found))):  # an operator that takes any size gets it from a neighbour
-        inner, outer = (found[i] if 0 <= i < len(found) else None for i in (place + 1, place - 1))
-        (n, inner_n), (_, m) = (getattr(neighbour, "shape", (0, 0)) for neighbour in (inner, outer))
-        image = inner._size if inner and len(inner._size) > 1 and n == inner_n else ()
-        found[place] = found[place]._sized(fallback=image, m=m, n=n)
-    return reduce(Composition, found)
-
-
-def product(left: Any, right: Any) -> Any:
-    """``left @ right``, of which at least one is an operator."""
-    other = right if isinstance(left, Operator) else left
-    if not isinstance(other, Tensor | np.ndarray | list) or getattr(other, "layout", torch.strided) != torch.strided:
-        return compose(left, right)
-    values, A = to_tensor("the other factor", other), left if other is right else right.H
-    if values.ndim not in (1, 2):
-        raise ValueError(f"@ takes a vector or a matrix, got shape {tuple(values.shape)}: for a batch, call A(x)")
-    rows = values.t() if other is right else values.conj()
-    A = A._sized(n=rows.shape[-1])
-    if rows.shape[-1] != A.shape[1]:
-        shapes = (A.shape, tuple(values.shape)) if other is right else (tuple(values.shape), A.shape[::-1])
-        raise ValueError(f"cannot multiply shapes {shapes[0]} and {shapes[1]}: the inner sizes differ")
-    if A.problem_count is not None:
-        raise ValueError(f"@ takes a single map, and A holds {A.problem_count}: call A(x)")
-    result = A(rows).t() if other is right else A(rows).conj().resolve_conj()
-    return result if isinstance(other, Tensor) else result.numpy(force=True)
+    return composed(*operators)
 
 
 def _from_scipy(coo: Any) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_finite, to_tensor
+from .._utils._checks import check_choice, check_finite, to_tensor
 from ..measures._magnitudes import as_float
 from ._base import OnImages, Operator, pixel_axes
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._numerics import in_func_transform
+from .._utils._numerics import in_func_transform
 from ..measures._magnitudes import as_float
 
 

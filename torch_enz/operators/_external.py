@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import ignoring_warnings, to_tensor
-from .._numerics import as_constant
+from .._utils._checks import ignoring_warnings, to_tensor
+from .._utils._numerics import as_constant
 from ..measures._magnitudes import as_float
 from ._base import Operator
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, to_tensor
-from .._numerics import in_func_transform
+from .._utils._checks import check_choice, check_count, to_tensor
+from .._utils._numerics import in_func_transform
 from ._base import OnImages, Operator
 
 _DIAGONALS = ((1, 1), (1, -1))  # (rows, columns) to the neighbour

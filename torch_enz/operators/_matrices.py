@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
-from .._checks import ignoring_warnings, to_tensor
-from .._numerics import as_constant
+from .._utils._checks import ignoring_warnings, to_tensor
+from .._utils._numerics import as_constant
 from ..measures._magnitudes import floored, norm
 from ._base import Operator
 

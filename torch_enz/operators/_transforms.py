@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import to_tensor
+from .._utils._checks import formerly, to_tensor
 from ._base import OnImages
 from ._dct import dct
 
 
 class Subsampled(OnImages):
-    def __init__(self, size: int | Sequence[int], indices: Any) -> None:
-        super().__init__(size)
+    @formerly(size="shape")
+    def __init__(self, shape: int | Sequence[int], indices: Any) -> None:
+        super().__init__(shape)
         self._axes = tuple(range(-len(self._size), 0))
         n = self._length
         indices = to_tensor("indices", indices)
@@ -49,7 +50,7 @@ class SubsampledFourier(Subsampled):
     """Chosen coefficients of the orthonormal discrete Fourier transform: (..., n) -> (..., m), complex.
 
     Args:
-        size: The signal's length, or the shape of an image, which comes flattened.
+        shape: The signal's length, or the shape of an image, which comes flattened. ``size`` is another name for it.
         indices: Flat indices into the spectrum in the order of ``torch.fft.fftn``, or a boolean mask.
         centered: The zero frequency, and the image's origin, are in the middle, as in an MRI scanner's k-space.
 
@@ -61,8 +62,9 @@ class SubsampledFourier(Subsampled):
         tensor([2.+0.j, 0.+0.j])
     """
 
-    def __init__(self, size: int | Sequence[int], indices: Any, *, centered: bool = False) -> None:
-        super().__init__(size, indices)
+    @formerly(size="shape")
+    def __init__(self, shape: int | Sequence[int], indices: Any, *, centered: bool = False) -> None:
+        super().__init__(shape, indices)
         self._centered = centered
 
     def forward(self, x: Tensor) -> Tensor:
@@ -80,7 +82,7 @@ class SubsampledDCT(Subsampled):
     """Chosen coefficients of the orthonormal DCT-II: (..., n) -> (..., m).
 
     Args:
-        size: The signal's length, or the shape of an image, which comes flattened.
+        shape: The signal's length, or the shape of an image, which comes flattened. ``size`` is another name for it.
         indices: Flat indices into the coefficients, or a boolean mask of them.
 
     Raises:

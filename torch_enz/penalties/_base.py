@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_number, to_tensor
+from .._utils._checks import check_choice, check_number, to_tensor
 from ..measures._evaluation import Formula, Vector, evaluate, evaluate_in_parts, run_forward
 from ..measures._magnitudes import Dim, as_dims, as_float, floored, magnitude, squeezed
 from ..measures._masks import kept_vectors

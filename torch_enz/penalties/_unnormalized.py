@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_number
+from .._utils._checks import check_number
 from ..measures._evaluation import Outcome, Sums
 from ..measures._magnitudes import Dim, Dims, floored
 from ..measures._renyi import log_alpha, renyi_sums
@@ -13,8 +13,9 @@ from ._separable import SeparablePenalty
 class UnnormalizedEntropyPenalty(SeparablePenalty):
     """Σ h(|xᵢ| / C), with h(z) = z − z ln z up to z = 1 and h = 1 beyond.
 
-    An entry above C costs 1 and is not shrunk, so the penalty tends to ‖x‖₀ as C falls. :meth:`prox` is
-    exact.
+    An entry above C costs 1 and is not shrunk, so the penalty tends to ‖x‖₀ as C falls. :meth:`prox` is exact.
+
+    The penalty is in nats, whereas :func:`unnormalized_entropy` is in bits unless it is given ``base=math.e``.
 
     Args:
         scale: The scale C, in the units of x. It is a positive number; or a tensor that holds one, or one for each

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_on_device, to_tensor
-from .._numerics import in_func_transform
-from .._running import RunningModule
+from .._utils._checks import check_count, check_on_device, to_tensor
+from .._utils._numerics import in_func_transform
+from .._utils._running import RunningModule
 from ..measures._magnitudes import as_float
 from ..measures._masks import kept_vectors
 from ..measures._ranks import several_ranks, sum_over_ranks

@@ -12,8 +12,7 @@ import torch_enz as te
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.automatic._blocks import _lasso
 from torch_enz.recovery.automatic._gaussian import Cavity, MatrixRidge, SampledRidge, Sites, with_tied_variances
-from torch_enz.recovery.automatic._neighbours import Neighbours, prevailing_sign
-from torch_enz.recovery.automatic._priors import tilted_moments
+from torch_enz.recovery.automatic._priors import Neighbours, prevailing_sign, tilted_moments
 from torch_enz.recovery.automatic._propagate import Belief, matching_sites
 from torch_enz.recovery.core._problem import Problem
 from torch_enz.recovery.core._ridge import WeightedGrams, solve_ridge

@@ -70,7 +70,7 @@ def test_chunks_change_nothing(monkeypatch):
     A, _, x = make_problem(30, 60, 3, batch=7, dynamic_range=1)
     b = x @ A[0].T + 0.01 * torch.randn(7, 30)
     whole = te.recover(A[0], b).x
-    monkeypatch.setattr("torch_enz.recovery.core._chunks._CHUNK_ON_CPU", 2 * 30 * 60)
+    monkeypatch.setattr("torch_enz._utils._chunks._ON_CPU", 2 * 30 * 60)
     torch.testing.assert_close(te.recover(A[0], b).x, whole)
 
 

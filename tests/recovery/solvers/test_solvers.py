@@ -13,8 +13,7 @@ from torch_enz.analysis import make_problem
 from torch_enz.operators._base import Diagonal
 from torch_enz.operators._matrices import Dense
 from torch_enz.recovery.core._problem import Problem
-from torch_enz.recovery.solvers._preconditioner import preconditioner
-from torch_enz.recovery.solvers._shared_lbfgs import minimise
+from torch_enz.recovery.solvers._quasi_newton import minimise, preconditioner
 
 A, b, x = make_problem(40, 100, 6, dynamic_range=1)
 

@@ -74,7 +74,7 @@ def test_each_pattern_follows_the_layout(kind):
     assert values.count_nonzero() == len(values) // 2
     layer = make()
     expected = sum(torch.linalg.vector_norm(view, dim=(2, 3)).sum() for view in views(layer))
-    torch.testing.assert_close(te.ModelPenalty(layer, te.L1Penalty(), group="output")(), expected)
+    torch.testing.assert_close(te.ModelPenalty(layer, te.L1Penalty(), groups="output")(), expected)
 
 
 @pytest.mark.parametrize("kind", [nn.Conv1d, nn.ConvTranspose1d])

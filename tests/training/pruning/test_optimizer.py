@@ -147,8 +147,7 @@ def test_any_n_of_m(pattern, sparsity):
 
 def test_the_threshold_is_exact_across_chunks(monkeypatch):
     whole = weights(Run(convolutional).train(30).model)
-    monkeypatch.setattr("torch_enz.training.layers._lowest._JOINED", 50)
-    monkeypatch.setattr("torch_enz._chunks._ON_CPU", 20)
+    monkeypatch.setattr("torch_enz._utils._chunks._ON_CPU", 160)
     assert_close(weights(Run(convolutional).train(30).model), whole)
     nn.init.ones_((tied := nn.Linear(20, 10)).weight)
     te.Sparsifier(tied, 0.5, 1).step()
@@ -156,8 +155,7 @@ def test_the_threshold_is_exact_across_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("pattern", ["unstructured", "2:4"])
-def test_the_peak_of_memory(pattern, monkeypatch):
-    monkeypatch.setattr("torch_enz.training.layers._lowest._JOINED", 2**17)  # as small a part as of 100 million
+def test_the_peak_of_memory(pattern):
     model = nn.Linear(1500, 1500)
     model.weight.grad = torch.randn_like(model.weight)
     with PeakMemory() as memory:

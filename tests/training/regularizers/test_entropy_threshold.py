@@ -94,7 +94,7 @@ def test_the_thresholds_gradient_is_that_of_the_expected_count():
     gate.log_threshold.data.fill_(-0.7)
     codes = gate(z)
     gate.rate.fill_(0.1)
-    target.strength.fill_(1)
+    target.lam.fill_(1)
     target(gate(z)).backward()
     grid = torch.linspace(-6, 6, 1201)
     triangle = (1 - (grid - gate.threshold[0]).abs() / gate.spread).clamp_min(0) / gate.spread
@@ -106,7 +106,7 @@ def test_the_thresholds_gradient_is_that_of_the_expected_count():
 def test_a_dead_unit_is_brought_back():
     gate, target = te.EntropyThreshold(16), te.TargetPenalty(1, 100)
     gate.log_threshold.data.fill_(-0.5)[0] = 2
-    target.strength.fill_(1)
+    target.lam.fill_(1)
     for _ in range(3):
         gate.zero_grad()
         target(gate(torch.randn(512, 16))).backward()

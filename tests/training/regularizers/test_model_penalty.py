@@ -49,7 +49,7 @@ def test_groups():
     for layer, outputs, inputs in ((nn.Conv2d(3, 4, 2), 0, 1), (nn.ConvTranspose2d(3, 4, 2), 1, 0)):
         layer.weight.data[0] = 0
         for group, axis in (("output", outputs), ("input", inputs)):
-            value = te.ModelPenalty(layer, te.ENZPenalty(), group=group)()
+            value = te.ModelPenalty(layer, te.ENZPenalty(), groups=group)()
             expected = te.enz(layer.weight.movedim(axis, 0).flatten(1).norm(dim=1))
             assert_close(value, expected)
             assert_close(torch.autograd.grad(value, layer.weight), torch.autograd.grad(expected, layer.weight))

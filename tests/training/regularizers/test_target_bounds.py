@@ -39,7 +39,7 @@ class Policy(nn.Module):
             self.optimizer.step()
             if call_step:
                 self.target.step()
-            trace.append([te.enz(logits.detach(), dim=-1, logits=True).mean(), self.target.strength.clone()])
+            trace.append([te.enz(logits.detach(), dim=-1, logits=True).mean(), self.target.lam.clone()])
         return torch.tensor(trace).T
 
 

@@ -68,7 +68,7 @@ def test_holds_the_count_through_a_long_run_at_a_constant_learning_rate(steps, r
 def test_one_huge_row_does_not_set_the_strength():
     plain, spoiled = Run(nn.ReLU()), Run(nn.ReLU())
     spoiled.rows[0] *= 1000
-    assert_close(spoiled.fit(1).target.strength, plain.fit(1).target.strength, rtol=0.1, atol=0)
+    assert_close(spoiled.fit(1).target.lam, plain.fit(1).target.lam, rtol=0.1, atol=0)
 
 
 @pytest.mark.parametrize("units", [{"data": 2.0**-10}, {"data": 2.0**10}, {"loss": 2.0**-20}, {"loss": 2.0**20}])
@@ -88,18 +88,18 @@ def test_works_on_a_copy_that_the_task_does_not_use():
 
 def test_gradient_is_that_of_the_mean_count():
     target, x = Run(nn.Softmax(-1), 2, alpha=1).fit(1).target, torch.rand(5, 6, requires_grad=True)
-    expected = target.strength * (te.enz(x, dim=-1).mean() / 2 - 1)
-    assert target.strength > 0
+    expected = target.lam * (te.enz(x, dim=-1).mean() / 2 - 1)
+    assert target.lam > 0
     assert_close(target(x), expected)
-    assert_close(*(torch.autograd.grad(value / target.strength, x) for value in (target(x), expected)))
+    assert_close(*(torch.autograd.grad(value / target.lam, x) for value in (target(x), expected)))
 
 
 def test_a_count_that_must_rise_gets_an_entropy_bonus():
     target = Run(nn.Softmax(-1), 7.9, alpha=1, units=8).fit(40).target
     x = torch.rand(5, 8, requires_grad=True)
     bonus = torch.distributions.Categorical(x).entropy().mean()
-    assert target.strength < 0
-    assert_close(*(torch.autograd.grad(value, x) for value in (target(x) / target.strength, bonus)))
+    assert target.lam < 0
+    assert_close(*(torch.autograd.grad(value, x) for value in (target(x) / target.lam, bonus)))
 
 
 def test_accumulation_and_loss_scaling_steer_alike():
@@ -111,14 +111,14 @@ def test_accumulation_and_loss_scaling_steer_alike():
         scaler.step(parts.optimizer)
         scaler.update()
         parts.target.step()
-    assert_close(parts.target.strength, whole.fit(9).target.strength, rtol=1e-3, atol=0)
+    assert_close(parts.target.lam, whole.fit(9).target.lam, rtol=1e-3, atol=0)
 
 
 def test_an_overflow_does_not_set_the_unit():
     run = Run()
     (run(run.rows) * torch.inf).backward()
     run.target.step()
-    assert run.target.strength == 0 < run.fit(4).target.strength.abs() < 1
+    assert run.target.lam == 0 < run.fit(4).target.lam.abs() < 1
 
 
 def test_half_precision_keeps_the_state_wide():
@@ -127,7 +127,7 @@ def test_half_precision_keeps_the_state_wide():
     assert_close(dict(run.bfloat16().named_buffers()), before, rtol=0, atol=0)
     run(run.rows.bfloat16()).backward()
     with torch.autocast("cpu"):
-        assert Run().fit(9).target.strength.isfinite()
+        assert Run().fit(9).target.lam.isfinite()
 
 
 def test_padding_counts_for_nothing():

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from ..._extras import MissingExtraError
-from .._errors import first_line
+from ..._utils._extras import MissingExtraError
+from .._console import first_line
 from . import _jpeg, _netpbm, _pillow, _png, _tiff
 from ._picture import Picture, TooLargeError, upright
 

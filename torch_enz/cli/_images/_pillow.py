@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._extras import require
-from .._errors import first_line
+from ..._utils._extras import require
+from .._console import first_line
 from ._picture import Picture, Resolution, check_size
 
 _NOT_PIXELS = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF")  # stubs, or vector graphics for another program

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..._extras import require
+from ..._utils._extras import require
 from ._picture import Picture, Resolution, check_size
 from ._pillow import as_image
 

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._extras import require
+from ..._utils._extras import require
 from ._picture import ORIENTATION, RESOLUTION_UNIT, X_RESOLUTION, Y_RESOLUTION, Picture, check_size, tagged_resolution
 
 NAME = "TIFF"

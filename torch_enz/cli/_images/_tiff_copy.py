@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._errors import first_line
+from .._console import first_line
 from ._picture import Picture
 from ._tiff import all_pages, colour_table, opened, stored_picture, verify
 from ._tiff_pages import PageWriter

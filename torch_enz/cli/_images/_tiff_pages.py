@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._extras import require
+from ..._utils._extras import require
 from ._picture import Picture
 from ._tiff import codec, colour_model, opened, stored_picture
 

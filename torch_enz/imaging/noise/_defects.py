@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from .._chunks import at_once
+from ..._utils._chunks import per_chunk
 from .._statistics import quantile, sample
 from .._tiles import TILE, in_tiles
 
@@ -65,7 +65,7 @@ def filled(image: Tensor, known: Tensor) -> Tensor:
     """With each unknown pixel of (B, C, H, W) a smooth mean of the known ones around it."""
     if known.all():
         return image
-    channels = at_once(image, image[:, 0].numel())  # the work takes several times their memory
+    channels = per_chunk(image, image[:, 0].numel())  # the work takes several times their memory
     parts = zip(image.split(channels, 1), known.split(channels, 1))
     return torch.cat([_filled(part.where(seen, 0), seen.to(image.dtype)) for part, seen in parts], 1)
 

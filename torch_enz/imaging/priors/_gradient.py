@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils._chunks import per_chunk
 from ...penalties._classic import L1Penalty, LogSumPenalty
 from ...penalties._separable import SeparablePenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
-from .._chunks import at_once
 from .._statistics import quantile, sample
 from ._variational import Settings, Variational
 
@@ -58,7 +58,7 @@ def gradient_denoiser(method: str, image: Tensor, unit: Tensor, options: Gradien
 
     def solve(part: Tensor) -> Tensor:
         planes = part.reshape(-1, together, *part.shape[2:])
-        count = at_once(part, 8 * planes[0].numel())
+        count = per_chunk(part, 8 * planes[0].numel())
         chunks = (slice(start, start + count) for start in range(0, len(planes), count))
         return torch.cat([solver(planes[c], Settings(*(t[c] for t in settings)), steps[c]) for c in chunks]).view_as(
             part

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._chunks import at_once
+from ..._utils._chunks import per_chunk
 from ._patches import similar
 from ._spectral_prox import spectral_prox
 
@@ -67,7 +67,7 @@ class Nonlocal:
 
         sources = image.lerp(noisy, setting.feedback).transpose(0, 1).flatten(1).contiguous()
         totals, votes = torch.zeros_like(sources), torch.zeros_like(sources)
-        for some in groups.split(at_once(image, count * size**2)):
+        for some in groups.split(per_chunk(image, count * size**2)):
             pixels = (some[..., None] + within).flatten()
             for source, total, vote in zip(sources, totals, votes):
                 matrices = source.index_select(0, pixels).view(*some.shape, -1)

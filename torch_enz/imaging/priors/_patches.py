@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from .._chunks import at_once
+from ..._utils._chunks import per_chunk
 
 _BLOCK = 6  # references along each side of a block, which shares one search window
 # Of this many candidates only the nearest may enter a group. That costs 4% of a group, and saves most of the sorting.
@@ -28,7 +28,7 @@ def similar(image: Tensor, size: int, count: int, stride: int, offset: int, radi
         ((starts + down[:, None, :, None]) * width + across[:, None, :]).flatten(3).flatten(0, 2)
         for down, across in zip(*along)
     )
-    groups, blocks = [], at_once(image, references.shape[1] * windows.shape[1])
+    groups, blocks = [], per_chunk(image, references.shape[1] * windows.shape[1])
     for some, window in zip(references.split(blocks), windows.split(blocks)):
         candidates = patches.index_select(0, window.flatten()).unflatten(0, window.shape)
         nearness = (patches[some] @ candidates.mT).sub_(half_squares.take(window)[:, None])

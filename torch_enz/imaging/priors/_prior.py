@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
+from ..._utils._numerics import widest
 from ...measures._magnitudes import floored
 from ._gradient import GradientOptions, gradient_denoiser
 from ._nonlocal import Nonlocal

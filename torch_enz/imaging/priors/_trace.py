@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._inverse._trace import random_signs, trace_estimate
-from ..._numerics import widest
+from ..._utils._numerics import widest
 from ...operators._dct import dct
 from ...penalties._classic import L1Penalty
 from ...penalties._separable import SeparablePenalty

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
 from ..._inverse._reading import in_common_dtype, read_right_side
+from ..._utils._checks import check_count
 from ...measures._magnitudes import as_float
 from ...operators._base import Operator, pixel_axes
 from ...operators._convert import convert

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
+from ..._utils._numerics import widest
 from ...measures._magnitudes import energy, floored
 from ...operators._matrices import Dense
 from ..core._chunks import chunks

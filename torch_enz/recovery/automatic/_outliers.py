@@ -17,7 +17,7 @@ from ..core._inputs import Inputs
 from ..core._measurements import measurement_weights
 from ..core._problem import Problem
 from ..core._result import Solution
-from ._group_search import GroupSearch
+from ._groups import GroupSearch
 from ._prepare import affordable, either
 from ._search import Search, rounding
 from ._structure import Structure

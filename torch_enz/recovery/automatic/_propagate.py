@@ -15,10 +15,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..._progress import note_progress
+from ..._utils._progress import note_progress
 from ...measures._magnitudes import squared
 from ..core._problem import Problem
-from ..core.fits._estimate import Estimate
+from ..core.fits._error import Estimate
 from ._gaussian import MatrixRidge, Posterior, SampledRidge, Sites, with_tied_variances
 
 _FIRST_NOISE = 0.1  # of ‖b‖²

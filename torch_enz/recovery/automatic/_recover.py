@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from ..._checks import check_choice
-from ..._numerics import plain_arithmetic
-from ..._progress import Progress
+from ..._utils._checks import check_choice
+from ..._utils._numerics import plain_arithmetic
+from ..._utils._progress import Progress
 from ..core._implicit import Optimality, with_gradient
 from ..core._inputs import read_inputs
 from ..core._report import report

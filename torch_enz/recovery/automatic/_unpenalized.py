@@ -12,14 +12,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
+from ..._utils._numerics import widest
 from ...measures._magnitudes import energy, floored, norm
 from ...operators._base import Composition, Operator, Rows, for_each_problem
 from ...operators._matrices import Dense
 from ..core._iteration import attainable
 from ..core._problem import Problem, with_unit_columns
 from ..core._result import Solution, Status
-from ..core.fits._estimate import UNTRUSTED, relative_error
+from ..core.fits._error import UNTRUSTED, relative_error
 
 Engine = Callable[[Problem, Tensor], Solution]  # solves a chunk within a bound (B, 1) on its residuals
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..._progress import note_progress
+from ..._utils._chunks import per_chunk
+from ..._utils._progress import note_progress
 from ...measures._magnitudes import norm
 from ...operators._adjoint_check import INEXACT
 from ...operators._base import Composition, Diagonal, Operator
@@ -13,9 +14,6 @@ from ...operators._matrices import Dense, Sparse
 from ._inputs import Inputs
 from ._problem import Problem, with_unit_columns
 from ._result import Solution, Status
-
-# Values in the largest temporary of one chunk. A CPU is fastest within its cache; a GPU wants more at once.
-_CHUNK_ON_CPU, _CHUNK_ELSEWHERE = 2**21, 2**26
 
 
 def solve_in_chunks(
@@ -65,16 +63,12 @@ def _compare_products(found: Solution, places: Tensor, problem: Problem, z: Tens
 
 def chunks(rows: Tensor, footprint: int, together: bool = False) -> tuple[Tensor, ...]:
     """Split the places of problems that each need so many values."""
-    return rows.split(len(rows) if together else _fitting(rows, footprint)) if len(rows) else ()
+    return rows.split(len(rows) if together else per_chunk(rows, footprint)) if len(rows) else ()
 
 
 def column_chunks(copies: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Split tensors (·, n) alike along n, for work that keeps so many ``copies`` of the first."""
-    return zip(*(tensor.split(_fitting(tensor, copies * len(tensors[0])), -1) for tensor in tensors))
-
-
-def _fitting(like: Tensor, footprint: int) -> int:
-    return max(1, (_CHUNK_ON_CPU if like.is_cpu else _CHUNK_ELSEWHERE) // footprint)
+    return zip(*(tensor.split(per_chunk(tensor, copies * len(tensors[0])), -1) for tensor in tensors))
 
 
 def _with_the_same_rows(inputs: Inputs, together: bool) -> Iterator[tuple[Operator, Tensor, Tensor, Tensor | None]]:

@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..._checks import to_tensor
 from ..._inverse._conjugate_gradients import conjugate_gradients
 from ..._inverse._warning import RecoveryWarning
-from ..._numerics import in_func_transform, plain_arithmetic, widest
+from ..._utils._checks import to_tensor
+from ..._utils._numerics import in_func_transform, plain_arithmetic, widest
 from ...measures._magnitudes import floored, inner, norm
 from ...operators._base import Composition, Diagonal, Operator
 from ...operators._matrices import Dense

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_finite, to_tensor
 from ..._inverse._reading import check_devices, in_common_dtype, read_right_side
+from ..._utils._checks import check_finite, to_tensor
 from ...measures._magnitudes import as_float
 from ...operators._adjoint_check import usable_mismatch
 from ...operators._base import Operator

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..._progress import note_progress
+from ..._utils._progress import note_progress
 from ...operators._base import Operator
 from ._problem import Problem
 from ._result import Solution, Status

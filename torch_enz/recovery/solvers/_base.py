@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, check_number
-from ..._numerics import plain_arithmetic, widest
-from ..._progress import Progress
+from ..._utils._checks import check_count, check_number
+from ..._utils._numerics import plain_arithmetic, widest
+from ..._utils._progress import Progress
 from ...operators._base import Operator
 from ...penalties._base import Penalty, check_penalty
 from ...penalties._classic import L1Penalty

@@ -1,6 +1,6 @@
 """Algorithm 1 of the paper, preconditioned.
 
-L-BFGS minimises the objective of `_smoothed_objective.py`; then C ← ‖x‖₂ and ε ← γ·ε, and so on. The penalty's
+L-BFGS minimises the objective of `_quasi_newton.py`; then C ← ‖x‖₂ and ε ← γ·ε, and so on. The penalty's
 curvature grows without limit as ε falls, so L-BFGS runs in variables in which the Hessian of the objective's quadratic
 upper bound is the identity.
 
@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, check_number
 from ..._inverse._conjugate_gradients import conjugate_gradients
-from ..._numerics import without_autograd_records
+from ..._utils._checks import check_count, check_number
+from ..._utils._numerics import without_autograd_records
 from ...measures._magnitudes import energy, floored, norm
 from ...operators._base import Operator
 from ...operators._matrices import Dense
@@ -33,11 +33,9 @@ from ..core._result import OuterStep, RecoveryResult, Solution, Status
 from ._base import Callback, Solver, with_shared_options
 from ._choice_of_lam import LAMS, solve_and_choose
 from ._continuation import thresholds
-from ._preconditioner import preconditioner
+from ._quasi_newton import LEAST_LAM, SmoothedObjective, entropy, minimise, preconditioner, tangent
 from ._run import Run
 from ._scaled_problem import ScaledProblem
-from ._shared_lbfgs import minimise
-from ._smoothed_objective import LEAST_LAM, SmoothedObjective, entropy, tangent
 
 _INNER_TOL = 1e-3  # the loosest: with more, x would stop moving before it is near a minimum
 _SMOOTHED_ZERO = 3.0  # in tol·‖x‖: no larger entry is taken for a zero by the gradient

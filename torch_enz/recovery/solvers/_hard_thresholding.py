@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
+from ..._utils._checks import check_count
 from ...measures._magnitudes import energy, floored
 from ..core._result import Solution
 from ._base import Callback, Solver, with_shared_options

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
-from ..._numerics import widest
+from ..._utils._checks import check_count
+from ..._utils._numerics import widest
 from ...operators._base import Operator
 from ..core._iteration import attainable
 from ..core.fits._forward_selection import Selection

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics import widest
+from ..._utils._numerics import widest
 from ...measures._counts import enz
 from ...measures._magnitudes import energy, floored
 from ..core._iteration import Checkpoint, attainable, iterate, take

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_number
+from ..._utils._checks import check_number
 from ...measures._magnitudes import peak
 from ...operators._base import Operator
 from ...penalties._base import Penalty

@@ -6,10 +6,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._utils._chunks import bundles, join, row_slices
 from ._shards import Shards, across, alike, before_this_rank
 
 _DIGIT = 16  # bits of a float32 that one histogram resolves
-_JOINED = 2**23  # scores at a time: more would add to the peak of memory, and fewer to the host synchronisations
 
 
 def lowest(scores: Sequence[Tensor], count: int, parameters: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
@@ -60,11 +60,5 @@ def lowest(scores: Sequence[Tensor], count: int, parameters: Sequence[Tensor]) -
 
 def _joined(vectors: Iterable[Tensor]) -> Iterator[Tensor]:
     """All their entries in order, in chunks."""
-    waiting, size = list[Tensor](), 0
-    for part in (part for vector in vectors for part in vector.split(_JOINED)):
-        if waiting and size + len(part) > _JOINED:
-            yield waiting[0] if len(waiting) == 1 else torch.cat(waiting)
-            waiting, size = [], 0
-        waiting.append(part)
-        size += len(part)
-    yield waiting[0] if len(waiting) == 1 else torch.cat(waiting)
+    parts = [vector[rows] for vector in vectors for rows in row_slices(vector)]
+    return (join(parts[bundle]) for bundle in bundles(parts))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -43,6 +44,13 @@ def alike(tensors: Sequence[Tensor]) -> list[list[int]]:
 def local(tensor: Any) -> Tensor:
     """This rank's part of a tensor. Gradients flow back through it."""
     return tensor.to_local() if is_distributed(tensor) else tensor
+
+
+def for_each(values: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """The entries of a vector as scalars, each on its parameter's device and in its precision."""
+    kinds = [(local(p).device, torch.promote_types(p.dtype, torch.float32).to_real()) for p in parameters]
+    scalars = {kind: values.to(*kind).unbind() for kind in set(kinds)}
+    return [scalars[kind][place] for place, kind in enumerate(kinds)]
 
 
 def gradient_of(parameter: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._chunks import in_chunks
+from ..._utils._chunks import in_chunks
 from .._hooks import Step
 from ..layers._shards import gradient_of, local
 

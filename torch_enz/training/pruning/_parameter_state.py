@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._chunks import in_chunks
-from ..._running import blend
+from ..._utils._chunks import in_chunks
+from ..._utils._running import blend
 from ...measures._magnitudes import floored
 from ..layers._selection import Weight
-from ..layers._shards import across, is_distributed, local, shard_of
+from ..layers._shards import across, for_each, is_distributed, local, shard_of
 from ._patterns import Mask
 
 _GRADIENT_POWER = 1 / 6  # ½ would be Optimal Brain Damage, whose noise makes weights come and go
@@ -128,7 +128,11 @@ def learn(states: States, sample: Sample) -> None:
     squares = gradient_squares(states)
     blend(squares, mean_squares, _FORGETTING)
     torch._foreach_copy_([state.gradient_square for state in states], list(squares))
-    columns = *_columns(states, "gradient_ratio"), sample.gradients, _for_each(states, mean_squares)
+    columns = (
+        *_columns(states, "gradient_ratio"),
+        sample.gradients,
+        for_each(mean_squares, [state.parameter for state in states]),
+    )
     for ratio, gradient, mean_square in in_chunks(*columns, written=1):
         size = gradient.abs().float()
         ratio.lerp_(size.square().div_(mean_square).nan_to_num_(1, 1), size.sign_().mul_(_FORGETTING))
@@ -149,7 +153,7 @@ def scores_of(states: States) -> list[Tensor]:
     """They take the place of the thresholds, which are about to be set anew."""
     squares = gradient_squares(states)
     usual = (squares.sum() / squares.count_nonzero()).nan_to_num(1)  # for a tensor that no gradient has reached
-    log_squares = _for_each(states, squares.where(squares > 0, usual).log())
+    log_squares = for_each(squares.where(squares > 0, usual).log(), [state.parameter for state in states])
     scores = [local(torch.empty_like(s.gradient_ratio) if s.threshold is None else s.threshold) for s in states]
     columns = _columns(states, "gradient_ratio", "parameter", "offset")
     for score, log_square, ratio, weight, *offset in in_chunks(scores, log_squares, *columns, written=1):
@@ -180,8 +184,8 @@ def set_thresholds(states: States, masks: Sequence[Mask], softness: float, last_
 
 def _trained(states: States, sample: Sample) -> list[Tensor]:
     """Nonzero where this step reached a weight; or, if it left out the whole tensor, where any step reached that."""
-    earlier = _for_each(states, (gradient_squares(states) > 0) & (sample.masses == 0))
-    return [(gradient != 0) | own for gradient, own in zip(sample.gradients, earlier)]
+    earlier = for_each((gradient_squares(states) > 0) & (sample.masses == 0), [state.parameter for state in states])
+    return [gradient.logical_or(own) for gradient, own in zip(sample.gradients, earlier)]
 
 
 def _shrink(weight: Tensor, offset: Tensor, threshold: Tensor, pruned: Tensor | None = None) -> None:
@@ -204,7 +208,3 @@ def _columns(states: States, *names: str) -> list[list[Tensor]]:
 
 def _stacked(tensors: Sequence[Tensor]) -> Tensor:
     return torch.stack([tensor.to(tensors[0].device) for tensor in tensors])
-
-
-def _for_each(states: States, values: Tensor) -> list[Tensor]:
-    return [value.to(state.gradient_square.device) for state, value in zip(states, values)]

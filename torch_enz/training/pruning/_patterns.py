@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._chunks import row_slices
+from ..._utils._chunks import row_slices
 from ...measures._magnitudes import peak
 from ..layers._channels import Channels, warn_left_dense, with_known_layout
 from ..layers._lowest import lowest

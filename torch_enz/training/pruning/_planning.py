@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from ..._checks import check_count, check_number
+from ..._utils._checks import check_count, check_number
 from ..layers._channels import layer_channels, with_known_layout
 from ..layers._parametrizations import keeps_zeros
 from ..layers._selection import Selection, Weight, as_list, describe, output_weights, select_weights

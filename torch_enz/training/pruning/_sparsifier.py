@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..._checks import check_count
+from ..._utils._checks import check_count
 from .._hooks import OptimizerHooks, Step
 from ..layers._selection import Selection, check_in_place, same_parameters, unwrapped
 from ..layers._shards import check_sharded_alike, local

@@ -23,7 +23,7 @@ Under a bound, λ is 0 for as long as the count is on the allowed side of the go
 import torch
 from torch import Tensor
 
-from ..._running import RunningModule, blend
+from ..._utils._running import RunningModule, blend
 
 _BAND = 0.1  # a count that is further off, on a log scale, moves the integral no faster: the model does all it can
 _INTEGRAL_GAIN = 30.0  # λ can change by a factor of e in a thirtieth of the run; faster, and it overshoots

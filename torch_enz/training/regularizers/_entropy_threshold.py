@@ -24,8 +24,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_count, to_tensor
-from ..._running import RunningModule
+from ..._utils._checks import check_count, to_tensor
+from ..._utils._running import RunningModule
 from ...measures._magnitudes import as_float, floored
 from ._migrations import migrate_entropy_threshold
 

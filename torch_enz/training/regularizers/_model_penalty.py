@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_choice
+from ..._utils._checks import check_choice, formerly
 from ...measures._evaluation import evaluate, merge_locally
 from ...measures._magnitudes import as_float
 from ...penalties._base import FormulaPenalty
@@ -28,7 +28,8 @@ class ModelPenalty(nn.Module):
             weights as one flat vector or, under ``per_layer``, each tensor in its own shape. The library's penalties
             must have ``dim=None``. The default is the unnormalized entropy with C = 1.
         per_layer: Whether to sum the penalty of each tensor, in place of one penalty on all the weights as one vector.
-        group: ``"output"`` or ``"input"`` penalises the ℓ2 norms of those neurons or channels, and not single weights.
+        groups: ``"output"`` or ``"input"`` penalises the ℓ2 norms of those neurons or channels, and not single weights.
+            ``group`` is another name for it.
         include: The parts of the network to select: names of modules or parameters (``*`` is a wildcard), module types,
             or a list of them. By default all are selected.
         exclude: The parts to leave out, in the same form.
@@ -48,26 +49,27 @@ class ModelPenalty(nn.Module):
         2.0
     """
 
+    @formerly(group="groups")
     def __init__(
         self,
         model: nn.Module,
         penalty: Callable[[Tensor], Tensor] | None = None,
         *,
         per_layer: bool = False,
-        group: str | None = None,
+        groups: str | None = None,
         include: Selection = None,
         exclude: Selection = None,
         biases: bool = False,
         norms: bool = False,
     ) -> None:
         super().__init__()
-        check_choice("group", group, (None, "output", "input"))
+        check_choice("groups", groups, (None, "output", "input"))
         self.penalty = UnnormalizedEntropyPenalty(1.0) if penalty is None else _checked(penalty)
         self.per_layer = per_layer
-        self.group = group
+        self.group = groups
         weights = select_weights(model, include, exclude, biases=biases, norms=norms)
-        self._weights = weights if group is None else with_known_layout(weights)
-        layers = [] if group is None else layer_channels(self._weights, group)
+        self._weights = weights if groups is None else with_known_layout(weights)
+        layers = [] if groups is None else layer_channels(self._weights, groups)
         self._channels, self._lengths = joined(layers) if layers else None, [layer.length for layer in layers]
         self._model = [model]  # in a list, so that it does not become a submodule
 
@@ -109,7 +111,7 @@ def _checked(penalty: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     if isinstance(penalty, type) or not callable(penalty):
         raise TypeError(f"penalty must be an instance of a penalty, or a function of a tensor, got {penalty!r}")
     if isinstance(penalty, FormulaPenalty) and penalty.dim is not None:
-        raise ValueError(f"penalty must have dim=None, got dim={penalty.dim}; use group= for channels")
+        raise ValueError(f"penalty must have dim=None, got dim={penalty.dim}; use groups= for channels")
     return penalty
 
 

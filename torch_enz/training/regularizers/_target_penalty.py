@@ -19,8 +19,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._checks import check_choice, check_count, check_number, to_tensor
-from ..._running import RunningModule, blend
+from ..._utils._checks import check_choice, check_count, check_number, to_tensor
+from ..._utils._running import RunningModule, blend
 from ...measures._magnitudes import Dim, as_dims, as_float, other_axes
 from ...measures._masks import kept_vectors
 from ...measures._renyi import check_order
@@ -45,7 +45,7 @@ _SUMS = 5
 
 
 class TargetPenalty(RunningModule):
-    """A loss term that steers its own strength until the mean effective count along ``dim`` is ``count``.
+    """A loss term that steers its own weight λ until the mean effective count along ``dim`` is ``count``.
 
     Add ``target(x)`` to the loss. With c the count of each vector, the term is λ · (mean c / ``count`` − 1) where the
     count must fall. Where it must rise, λ is negative and the term is λ · mean ln(c / ``count``), an entropy bonus.
@@ -132,12 +132,14 @@ class TargetPenalty(RunningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "damper"):
-            self.damper = Damper().to(self.strength.device)
+            self.damper = Damper().to(self.lam.device)
 
     @property
-    def strength(self) -> Tensor:
+    def lam(self) -> Tensor:
         """The present λ, a scalar in the units of the loss."""
         return self.controller.strength
+
+    strength = lam
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """Measure the count of a batch, and give the term to add to the loss.
@@ -158,7 +160,7 @@ class TargetPenalty(RunningModule):
             raise TypeError(f"x must be real, got {x.dtype}")
         if not self.training:
             return x.new_zeros((), dtype=torch.promote_types(x.dtype, torch.float32))
-        if self.strength.device != x.device or self._tally.device != x.device:
+        if self.lam.device != x.device or self._tally.device != x.device:
             self.to(x.device)
             self._tally = self._tally.to(x.device)
         if not torch.compiler.is_compiling() and self._step == 0:
@@ -168,10 +170,8 @@ class TargetPenalty(RunningModule):
         summed = counts.sum()
         excess = summed / self.count - vectors
         if self.alpha:  # padding and zero vectors have the count 0
-            excess = torch.where(
-                self.strength < 0, torch.where(counts == 0, 1, counts / self.count).log().sum(), excess
-            )
-        term = excess * (self.strength / vectors.clamp_min(1))
+            excess = torch.where(self.lam < 0, torch.where(counts == 0, 1, counts / self.count).log().sum(), excess)
+        term = excess * (self.lam / vectors.clamp_min(1))
         if torch.is_grad_enabled():
             self._tally[:2].add_(torch.stack([summed.detach().float(), vectors]))
             if torch.compiler.is_compiling() or self._step < _PATIENCE:
@@ -270,7 +270,7 @@ class TargetPenalty(RunningModule):
     def _advance(self) -> None:
         if not self.training:
             return
-        tally = self._tally.to(self.strength.device)
+        tally = self._tally.to(self.lam.device)
         if dist.is_available() and dist.is_initialized():
             dist.all_reduce(tally)
         self._step += 1

@@ -49,7 +49,7 @@ def test_finds_the_inputs_of_a_nonlinear_function(optimizer):
         x[:, 0] = 0  # a constant column never has a gradient
         return (model(x)[:, 0] - x[:, 3] * x[:, 11] - x[:, 17]).square().mean()
 
-    proximal = fit(model, loss, optimizer, 600, count=3, group="input", include="0")
+    proximal = fit(model, loss, optimizer, 600, count=3, groups="input", include="0")
     assert places(proximal.support()["0.weight"]) == places(model[0].weight.any(0)) == [3, 11, 17]
 
 
@@ -71,7 +71,7 @@ def test_muon_finds_the_inputs():
         x = torch.randn(128, 20)
         return (model(x)[:, 0] - x[:, 3].abs() - x[:, 17]).square().mean()
 
-    fit(model, loss, partial(optim.Muon, lr=0.02), 300, count=2, group="input", include="0")
+    fit(model, loss, partial(optim.Muon, lr=0.02), 300, count=2, groups="input", include="0")
     assert places(model[0].weight.any(0)) == [3, 17]
 
 
@@ -88,7 +88,7 @@ def test_copies_of_an_input_take_one_place(network, copies):
         rows = torch.randint(400, (64,)) if network else slice(None)
         return (model(x[rows])[:, 0] - y[rows]).square().mean()
 
-    fit(model, loss, steps=500, count=3, group="input" if network else None, include="0")
+    fit(model, loss, steps=500, count=3, groups="input" if network else None, include="0")
     assert {1, 2} < set(places(model[0].weight.any(0))) and loss() < 0.02
 
 
@@ -108,7 +108,7 @@ def test_the_one_hot_columns_of_a_variable_go_together():
     labels = [name for name, n in levels.items() for _ in range(n)]
     counts = torch.poisson((x[:, 0] - x[:, 1] + x[:, 5:11] @ torch.linspace(-1, 1, 6)).exp())
     model = nn.Linear(18, 1)
-    proximal = fit(model, lambda: nn.functional.poisson_nll_loss(model(x)[:, 0], counts), count=2, group=labels)
+    proximal = fit(model, lambda: nn.functional.poisson_nll_loss(model(x)[:, 0], counts), count=2, groups=labels)
     expected = [label in ("colour", "town") for label in labels]
     assert proximal.support()["weight"].tolist() == (model.weight[0] != 0).tolist() == expected
 
@@ -119,14 +119,14 @@ def test_labels_join_the_layers_that_read_one_input():
     def loss():
         return (model[0](x)[:, 0] + model[1](x).relu().sum(1) - x[:, 1] - x[:, 4].abs()).square().mean()
 
-    fit(model, loss, count=2, group=range(6))
+    fit(model, loss, count=2, groups=range(6))
     assert [places(layer.weight.any(0)) for layer in model] == [[1, 4], [1, 4]]
 
 
 def test_labels_in_the_shape_of_the_weight():
     w, target = torch.zeros(4, 4, requires_grad=True), 0.1 * torch.randn(4, 4) + torch.eye(4)
     diagonals = torch.arange(4)[:, None] - torch.arange(4)
-    proximal = fit(w, lambda: (w - target).square().sum(), count=1, group=diagonals)
+    proximal = fit(w, lambda: (w - target).square().sum(), count=1, groups=diagonals)
     assert torch.equal(w != 0, diagonals == 0) and torch.equal(proximal.support()["0"], diagonals == 0)
 
 
@@ -135,7 +135,7 @@ def test_labels_in_the_shape_of_the_weight():
 def test_the_count_is_exact_and_stays(make, group, count):
     model, inputs, labels = make()
     optimizer = optim.Adam(model.parameters(), 0.01, fused=True)
-    proximal = te.Proximal(model, optimizer, count=count, steps=100, group=group)
+    proximal = te.Proximal(model, optimizer, count=count, steps=100, groups=group)
     supports = []
     for _ in range(110):
         optimizer.zero_grad()

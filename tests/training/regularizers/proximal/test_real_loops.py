@@ -19,9 +19,9 @@ from tests.training.models import convolutional, flat, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:Proximal has made")
 MODES = {
-    "strength": {"strength": 0.01},
+    "lam": {"lam": 0.01},
     "count": {"count": 200, "steps": 20},
-    "groups": {"count": 12, "steps": 20, "group": "output"},
+    "groups": {"count": 12, "steps": 20, "groups": "output"},
 }
 in_every_mode = pytest.mark.parametrize("options", MODES.values(), ids=MODES)
 
@@ -77,7 +77,7 @@ def test_a_state_for_other_settings_is_refused(other, words):
 
 
 def test_it_needs_no_reference_and_can_be_removed():
-    dropped, removed = Run({"strength": 0.1}), Run({"strength": 0.1})
+    dropped, removed = Run({"lam": 0.1}), Run({"lam": 0.1})
     del dropped.proximal
     gc.collect()
     assert not dropped.train(5).all() and not removed.train(5).all()
@@ -128,7 +128,7 @@ def test_a_large_tensor_is_shrunk_in_chunks_as_if_whole():
     whole = torch.randn(600, 800)
     for w in (whole.clone(), whole.T.clone(), whole.clone()[:, ::2]):
         start, optimizer = w.clone(), optim.Adagrad([w.requires_grad_()], 0.1)
-        te.Proximal(w, optimizer, strength=2, penalty=te.L1Penalty())
+        te.Proximal(w, optimizer, lam=2, penalty=te.L1Penalty())
         w.grad = 1 + torch.rand(w.shape)
         optimizer.step()
         assert_close(w, te.L1Penalty().prox(start - 0.1, 0.2 / w.grad))
@@ -138,7 +138,7 @@ def test_a_large_tensor_is_shrunk_in_chunks_as_if_whole():
 def test_sparse_gradients(optimizer):
     table, target = nn.Embedding(20, 4, sparse=True), torch.zeros(20, 4).index_fill(0, torch.tensor([2, 5]), 3)
     optimizer = optimizer(table.parameters(), 0.3)
-    proximal = te.Proximal(table, optimizer, count=2, steps=200, group="input")
+    proximal = te.Proximal(table, optimizer, count=2, steps=200, groups="input")
     for _ in range(200):
         rows = torch.randperm(20)[:10]
         optimizer.zero_grad()
@@ -196,7 +196,7 @@ def test_compiled_gives_the_same_run_without_recompiling(how):
 @pytest.mark.parametrize("optimizer", [optim.LBFGS, optim.Rprop])
 def test_optimizers_without_a_step_size_warn(optimizer):
     with pytest.warns(UserWarning, match=f"{optimizer.__name__} are not in proportion"):
-        Run(MODES["strength"], optimizer)
+        Run(MODES["lam"], optimizer)
 
 
 @in_every_mode
@@ -205,7 +205,7 @@ def test_chunks_change_nothing(options, optimizer, monkeypatch):
     """The tensors are first joined into one chunk, and then cut into many."""
     optimizer = partial(optimizer, lr=0.01, eps=1e-4)
     joined = Run(options, optimizer, lambda part: part.double()).train(20)
-    monkeypatch.setattr("torch_enz._chunks._ON_CPU", 100)
+    monkeypatch.setattr("torch_enz._utils._chunks._ON_CPU", 800)
     assert_close(Run(options, optimizer, lambda part: part.double()).train(20), joined, rtol=0, atol=1e-5)
 
 
@@ -229,10 +229,10 @@ def test_an_average_gets_the_zeros(options):
 
 def test_a_count_that_spans_layers_by_mistake_warns():
     with pytest.warns(UserWarning, match=r'shared by 3 layers.*include="0.weight"'):
-        Run({"count": 3, "steps": 9, "group": "input"})
+        Run({"count": 3, "steps": 9, "groups": "input"})
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        Run({"count": 3, "steps": 9, "group": "input", "include": ["0", "3"]})
+        Run({"count": 3, "steps": 9, "groups": "input", "include": ["0", "3"]})
 
 
 def test_format_1_opens_whole():
@@ -265,21 +265,21 @@ def test_a_subclass_that_inherits_its_step_is_accepted():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "either strength, or count"),
-        ({"strength": 1, "count": 3, "steps": 9}, "strength and count"),
-        ({"strength": 1, "steps": 9}, "steps is used only with count"),
+        ({}, "either lam, or count"),
+        ({"lam": 1, "count": 3, "steps": 9}, "lam and count"),
+        ({"lam": 1, "steps": 9}, "steps is used only with count"),
         ({"count": 3}, "count needs steps"),
-        ({"strength": -1}, "strength must be"),
+        ({"lam": -1}, "lam must be"),
         ({"count": 0, "steps": 9}, "count must be from 1"),
-        ({"count": 26, "steps": 9, "group": "output"}, "count must be from 1 to 25"),
+        ({"count": 26, "steps": 9, "groups": "output"}, "count must be from 1 to 25"),
         ({"count": 0.1, "steps": 9}, "count must be an integer"),
-        ({"strength": 1, "group": "rows"}, "group must be None"),
-        ({"strength": 1, "group": [0, 0, 1, 1]}, "each of the 8 inputs of the parameter 3.weight"),
-        ({"strength": 1, "group": [0, 0, 1, float("nan")], "include": "0"}, "NaN"),
-        ({"strength": 1, "penalty": te.ENZPenalty()}, "SeparablePenalty"),
-        ({"strength": 1, "penalty": te.L1Penalty(dim=0)}, "dim=None"),
-        ({"strength": 1, "penalty": te.L1Penalty(eps=0.1)}, "eps=0"),
-        ({"strength": 1, "include": "head"}, "matches no parameter"),
+        ({"lam": 1, "groups": "rows"}, "groups must be None"),
+        ({"lam": 1, "groups": [0, 0, 1, 1]}, "each of the 8 inputs of the parameter 3.weight"),
+        ({"lam": 1, "groups": [0, 0, 1, float("nan")], "include": "0"}, "NaN"),
+        ({"lam": 1, "penalty": te.ENZPenalty()}, "SeparablePenalty"),
+        ({"lam": 1, "penalty": te.L1Penalty(dim=0)}, "dim=None"),
+        ({"lam": 1, "penalty": te.L1Penalty(eps=0.1)}, "eps=0"),
+        ({"lam": 1, "include": "head"}, "matches no parameter"),
     ],
 )
 def test_bad_settings_are_named(options, words):
@@ -298,4 +298,4 @@ def test_weights_that_cannot_be_shrunk_are_named():
         (complex_weight, {}, "complex64"),
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
-            te.Proximal(target, optimizer, strength=1, **options)
+            te.Proximal(target, optimizer, lam=1, **options)

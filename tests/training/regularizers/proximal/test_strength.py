@@ -68,7 +68,7 @@ def assert_same_fit(found, expected):
 def test_is_the_lasso(optimizer, seed):
     linear_model, (x, y) = pytest.importorskip("sklearn.linear_model"), regression(seed)
     expected = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-12).fit(x.numpy(), y.numpy()).coef_
-    options = {"strength": 0.1, "penalty": te.L1Penalty()}
+    options = {"lam": 0.1, "penalty": te.L1Penalty()}
     assert_same_fit(
         minimise(lambda w: (x @ w - y).square().mean() / 2, x.new_zeros(12), optimizer, **options), expected
     )
@@ -83,7 +83,7 @@ def test_measured_step_sizes_give_the_lasso(name, noise):
     w = x.new_full((12,), 0.3, requires_grad=True)
     optimizer = MEASURED[name]([w])
     schedule = optim.lr_scheduler.CosineAnnealingLR(optimizer, 700)
-    te.Proximal(w, optimizer, strength=0.1, penalty=te.L1Penalty())
+    te.Proximal(w, optimizer, lam=0.1, penalty=te.L1Penalty())
     for _ in range(700):
         w.grad = x.T @ (x @ w.detach() - y) / len(x) + noise * torch.randn_like(w)
         optimizer.step()
@@ -103,7 +103,7 @@ def test_is_l1_logistic_regression(optimizer, seed):
     )
     if model.get_params().get("penalty") == "l2":  # before scikit-learn 1.8, l1_ratio alone did not choose L1
         model.set_params(penalty="elasticnet")
-    options = {"strength": 4 / len(x), "penalty": te.L1Penalty()}
+    options = {"lam": 4 / len(x), "penalty": te.L1Penalty()}
     found = minimise(
         lambda w: binary_cross_entropy_with_logits(x @ w, labels), x.new_zeros(12), optimizer, 1200, **options
     )
@@ -120,7 +120,7 @@ def test_groups_give_the_multitask_lasso(optimizer):
     def loss(w):
         return (x @ w.T - targets).square().sum(1).mean() / 2
 
-    options = {"strength": 0.1, "penalty": te.L1Penalty(), "group": "input"}
+    options = {"lam": 0.1, "penalty": te.L1Penalty(), "groups": "input"}
     assert_same_fit(minimise(loss, x.new_zeros(3, 12), optimizer, **options), expected)
 
 
@@ -150,7 +150,7 @@ def test_ends_at_a_stationary_point(penalty, labels, optimizer):
     def loss(w):
         return (x @ w - y).square().mean() / 2
 
-    w = minimise(loss, x.new_zeros(12), optimizer, 400, strength=0.04, penalty=penalty, group=labels).requires_grad_()
+    w = minimise(loss, x.new_zeros(12), optimizer, 400, lam=0.04, penalty=penalty, groups=labels).requires_grad_()
     index = torch.tensor(labels or range(12))
     sizes = torch.stack([w[index == label].norm() for label in index.unique()])
     (gradient,) = torch.autograd.grad(loss(w) + 0.04 * penalty(sizes), w)
@@ -162,7 +162,7 @@ def test_one_step_is_the_penaltys_prox(scale):
     """A rule for the scale sees all the tensors as one vector."""
     parts, penalty = [torch.randn(40, requires_grad=True) for _ in range(2)], te.LogSumPenalty(scale)
     expected, optimizer = penalty.prox(torch.cat(parts).detach(), 0.1 * 3), optim.SGD(parts, 0.1)
-    te.Proximal(parts, optimizer, strength=3, penalty=penalty)
+    te.Proximal(parts, optimizer, lam=3, penalty=penalty)
     optimizer.step()
     assert_close(torch.cat(parts), expected)
 
@@ -172,7 +172,7 @@ def test_a_layer_without_a_gradient_yet_is_not_erased(group):
     model = nn.Sequential(nn.Linear(6, 8), nn.Linear(8, 1))
     nn.init.zeros_(model[1].weight)
     before, optimizer = model[0].weight.detach().clone(), optim.Adam(model.parameters(), 1e-3)
-    te.Proximal(model, optimizer, strength=1e-3, penalty=te.L1Penalty(), group=group)
+    te.Proximal(model, optimizer, lam=1e-3, penalty=te.L1Penalty(), groups=group)
     model(torch.randn(4, 6)).sum().backward()
     optimizer.step()
     assert 0 < (model[0].weight - before).abs().max() < 3e-3
@@ -188,7 +188,7 @@ def test_a_strength_of_zero_changes_nothing(optimizer, group):
         return (x @ w.T - y[:, None]).square().mean()
 
     plain = x[:3].clone().requires_grad_()
-    found = minimise(loss, x[:3].clone(), optimizer, 5, strength=0, group=group)
+    found = minimise(loss, x[:3].clone(), optimizer, 5, lam=0, groups=group)
     optimizer = OPTIMIZERS[optimizer]([plain])
     for _ in range(5):
         optimizer.zero_grad()
@@ -200,7 +200,7 @@ def test_a_strength_of_zero_changes_nothing(optimizer, group):
 def test_each_parameter_group_has_its_own_scheduled_rate():
     slow, fast, frozen = (torch.ones(3, requires_grad=True) for _ in range(3))
     optimizer = optim.SGD([{"params": [slow, frozen]}, {"params": [fast], "lr": 0.2}], 0.1)
-    te.Proximal([slow, fast, frozen], optimizer, strength=1, penalty=te.L1Penalty())
+    te.Proximal([slow, fast, frozen], optimizer, lam=1, penalty=te.L1Penalty())
     schedule = optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
     frozen.requires_grad_(False)
     for _ in range(2):

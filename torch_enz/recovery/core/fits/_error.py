@@ -22,12 +22,29 @@ from .._iteration import attainable
 from .._problem import Problem
 from .._ridge import solve_ridge, whitened
 from ._description_length import count_of
-from ._estimate import UNTRUSTED, Estimate
 
+UNTRUSTED = 1 / 3  # the expected error, over ‖x‖, from which an answer is flagged
 _CLOSE = 0.7  # the coherence from which a second column is fitted; below it, the angle between the two says enough
 _RECOVERABLE = 1 / 3  # of the missed entries' energy: the rest is lost in the noise for any estimate
 _PATTERN = 2.5  # standard errors, which about one random support in fifty exceeds
 _SAMPLED = 4  # columns of an operator whose coherence stands for the others', and probes of its support
+
+
+class Estimate(NamedTuple):
+    """z is (B, n), and the others (B, 1)."""
+
+    z: Tensor
+    variance: Tensor  # the squared error that the method expects of itself, in the units of `Problem.squared_norm`
+    noise: Tensor  # σ²
+    prediction_error: Tensor  # the variance of a new measurement around Az
+
+    def relative_error(self, problem: Problem) -> Tensor:
+        return relative_error(problem.squared_norm(self.z), self.variance)
+
+
+def relative_error(squared_norm: Tensor, variance: Tensor) -> Tensor:
+    """The expected ‖x̂ − x‖ / ‖x‖, where ‖x‖² is about ‖x̂‖² plus the variance."""
+    return (1 + squared_norm / variance).rsqrt().nan_to_num(1)
 
 
 class SparseFit(NamedTuple):

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from ...._numerics import plain_arithmetic
-from ...._progress import Progress
+from ...._utils._numerics import plain_arithmetic
+from ...._utils._progress import Progress
 from ...layers._shards import is_distributed
 from .._calling import as_arguments
 from .._patterns import ByChannel, Pattern

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from ...._numerics import plain_arithmetic
+from ...._utils._numerics import plain_arithmetic
 from ....measures._magnitudes import as_float
 from ...layers._channels import Member
 from ...layers._lowest import lowest

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...._utils._chunks import per_chunk
 from ....measures._magnitudes import floored
 from ...layers._layouts import is_transposed_linear
 from ...layers._selection import Weight
@@ -13,7 +14,6 @@ from ._least_squares import Problem
 
 _KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _STRIP = 256  # columns of XᵀX at a time: it is symmetric, so only the strips' lower parts are computed
-_ROWS = 2**22  # entries of patches at a time, which take many times the memory of their images
 
 
 def is_refittable(weight: Weight) -> bool:
@@ -72,7 +72,7 @@ class LayerRegression:
         if isinstance(self.layer, nn.modules.conv._ConvNd):
             unbatched = inputs.ndim < self.layer.weight.ndim
             inputs, outputs = (part[None] if unbatched else part for part in (inputs, outputs))
-            together = max(_ROWS // (math.prod(inputs.shape[1:]) * math.prod(self.layer.kernel_size)), 1)
+            together = per_chunk(inputs, math.prod(inputs.shape[1:]) * math.prod(self.layer.kernel_size))
             for images, features in zip(inputs.split(together), outputs.split(together)):
                 self._add_rows(_patches(self.layer, images), features.movedim(1, -1))
         elif padding is not None and len(padding) == math.prod(inputs.shape[:-1]):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...._extras import require
+from ...._utils._extras import require
 from ...layers._channels import Channels, Member
 from ...layers._layouts import is_transposed_linear, layout_of
 

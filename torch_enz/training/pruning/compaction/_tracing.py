@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._extras import require
+from ...._utils._extras import require
 from ...layers._layouts import is_transposed_linear
 from ._sites import HEAD_COUNTS, Coupling, Site, pruner_of, width
 

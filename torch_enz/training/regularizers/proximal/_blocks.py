@@ -104,10 +104,10 @@ def make_blocks(weights: list[Weight], group: Any) -> Blocks:
     if group is None:
         return [Entries(weight.parameter) for weight in weights]
     if isinstance(group, str) and group not in ("input", "output"):
-        raise ValueError(f"group must be None, 'input', 'output' or a sequence of labels, got {group!r}")
+        raise ValueError(f"groups must be None, 'input', 'output' or a sequence of labels, got {group!r}")
     weights = with_known_layout(weights)
     if not weights:
-        raise ValueError("group needs a layer whose input and output axes are known. Pass plain parameters instead")
+        raise ValueError("groups needs a layer whose input and output axes are known. Pass plain parameters instead")
     if isinstance(group, str):
         return [Groups(channels) for channels in layer_channels(weights, group)]
     return [_labelled(weights, group)]
@@ -119,7 +119,7 @@ def _labelled(weights: list[Weight], group: Any) -> Groups:
     numbers: dict[Any, int] = {}
     flat = labels.ravel().tolist()
     if any(label != label for label in flat):
-        raise ValueError("group holds NaN, which is no label. Give every input a label")
+        raise ValueError("groups holds NaN, which is no label. Give every input a label")
     index = torch.tensor([numbers.setdefault(label, len(numbers)) for label in flat], device="cpu").view(labels.shape)
     members = []
     for weight, inputs in zip(weights, layer_channels(weights, "input")):
@@ -130,7 +130,7 @@ def _labelled(weights: list[Weight], group: Any) -> Groups:
             members.append(Member(parameter, index.to(channel.device)))
         else:
             raise ValueError(
-                f"group must have one label for each of the {inputs.length} inputs of the parameter {weight.name}, or"
+                f"groups must have one label for each of the {inputs.length} inputs of the parameter {weight.name}, or"
                 f" its shape {tuple(parameter.shape)}, got shape {labels.shape}. Use include to choose the layer"
             )
     return Groups(Channels(members, len(numbers)), index)

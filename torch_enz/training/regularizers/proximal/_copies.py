@@ -22,7 +22,7 @@ larger if both went on growing or shrinking as they have since the last call.
 import torch
 from torch import Tensor
 
-from ...._numerics import widest
+from ...._utils._numerics import widest
 from ....measures._magnitudes import as_float, floored
 from ..._hooks import Step
 from ...layers._shards import gathered, local, own_part, shard_of

@@ -17,12 +17,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import get_total_norm
 
 from ....measures._evaluation import Vector
 from ....measures._magnitudes import as_float, floored
 from ..._hooks import Step
 from ...layers._lowest import lowest
-from ...layers._shards import Shards, local
+from ...layers._shards import Shards, alike, local
 from .._controller import CountController, moving_goal
 from ._blocks import Blocks, Entries
 from ._copies import Copies
@@ -151,8 +152,10 @@ class CountSearch(nn.Module):
         if not gradients:
             return torch.zeros_like(self.scale)
         values = [local(gradient.coalesce().values() if gradient.is_sparse else gradient) for gradient in gradients]
-        norms = torch._foreach_norm([as_float(value) if value.dtype == torch.float16 else value for value in values])
-        return Shards(gradients)(torch._foreach_pow(norms, 2), "sum").sqrt().to(self.scale)
+        values = [as_float(value) if value.dtype == torch.float16 else value for value in values]  # against overflow
+        kinds = alike(gradients)
+        squares = [get_total_norm([values[place] for place in places]).square() for places in kinds]
+        return Shards([gradients[places[0]] for places in kinds])(squares, "sum").sqrt().to(self.scale)
 
 
 def _bits(device: torch.device) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...._checks import check_count, check_number
+from ...._utils._checks import check_count, check_number, formerly
 from ....penalties._separable import SeparablePenalty
 from ....penalties._unnormalized import UnnormalizedEntropyPenalty
 from ..._hooks import OptimizerHooks, Step, parameters_of
@@ -17,8 +17,7 @@ from ...layers._shards import check_sharded_alike, gradient_of, is_distributed, 
 from ._blocks import Blocks, Entries, chosen_weights, input_groups, make_blocks
 from ._copies import Copies
 from ._count_search import CountSearch
-from ._measured_metric import MeasuredMetric
-from ._metric import Metric, Settings, metric_reader
+from ._metric import MeasuredMetric, Metric, Settings, metric_reader
 from ._shrinkage import EntryShrinkage, GroupShrinkage, Shrinkage, Term
 
 _FORMAT_VERSION = 2
@@ -28,7 +27,7 @@ class Proximal:
     """Makes weights exactly zero, by a proximal step after each ``optimizer.step()``. The training loop stays as it is.
 
     It minimises loss + λ · Σ cost(a / C), where each a is the magnitude of a weight or the ℓ2 norm of a group. Give
-    either ``strength``, which is λ, or ``count`` and ``steps``, for which it finds λ and C itself. The optimizer
+    either ``lam``, which is λ, or ``count`` and ``steps``, for which it finds λ and C itself. The optimizer
     keeps this object alive, so you need a reference only to call its methods, and the optimizer's ``state_dict`` holds
     its state. It replaces a ``Proximal`` or :class:`Sparsifier` that the optimizer has on the same weights.
 
@@ -38,14 +37,15 @@ class Proximal:
         optimizer: Any optimizer, plain or wrapped, that trains every penalised weight. The step sizes of ``SGD``,
             ``Adam``, ``AdamW``, ``RMSprop`` and ``Adagrad`` are read from it. Those of others are measured, which takes
             16 bytes for each weight.
-        strength: The weight λ ≥ 0, in the units of the loss. With a nonconvex penalty, the minimum is a local one.
+        lam: The weight λ ≥ 0, in the units of the loss. With a nonconvex penalty, the minimum is a local one.
+            ``strength`` is another name for it.
         count: The number of nonzero weights or groups to end with, over all selected layers together.
         steps: The number of optimizer steps in the whole run; only with ``count``. The choice is final after 85% of
             them. From then on the zeros are held, and the other weights train without a penalty.
-        penalty: A :class:`SeparablePenalty`. The default is the unnormalized entropy, with C = 1 under ``strength``.
+        penalty: A :class:`SeparablePenalty`. The default is the unnormalized entropy, with C = 1 under ``lam``.
             Under ``count``, a ``scale`` that is a number or a tensor is kept, and a rule such as ``"l2"`` is
             replaced by the C that is found.
-        group: ``None`` for single weights; ``"input"`` or ``"output"`` for each layer's input or output channels; or
+        groups: ``None`` for single weights; ``"input"`` or ``"output"`` for each layer's input or output channels; or
             labels, where equal labels form one group. Give one label for each input of the selected layers, or an
             array in the shape of the weight.
         include: The parts of a network to penalise: names of modules or parameters (``*`` is a wildcard), module
@@ -67,7 +67,7 @@ class Proximal:
         >>> y = x[:, [2]] - x[:, [7]].abs()
         >>> model = torch.nn.Sequential(torch.nn.Linear(10, 16), torch.nn.ReLU(), torch.nn.Linear(16, 1))
         >>> optimizer = torch.optim.Adam(model.parameters(), 0.01)
-        >>> proximal = te.Proximal(model, optimizer, count=2, steps=300, group="input", include="0")
+        >>> proximal = te.Proximal(model, optimizer, count=2, steps=300, groups="input", include="0")
         >>> for _ in range(300):
         ...     optimizer.zero_grad()
         ...     (model(x) - y).square().mean().backward()
@@ -76,39 +76,40 @@ class Proximal:
         tensor([2, 7])
     """
 
+    @formerly(strength="lam", group="groups")
     def __init__(
         self,
         model: nn.Module | Tensor | Iterable[Tensor],
         optimizer: torch.optim.Optimizer,
         *,
-        strength: float | None = None,
+        lam: float | None = None,
         count: int | None = None,
         steps: int | None = None,
         penalty: SeparablePenalty | None = None,
-        group: Any = None,
+        groups: Any = None,
         include: Selection = None,
         exclude: Selection = None,
     ) -> None:
-        _check_mode(strength, count, steps)
+        _check_mode(lam, count, steps)
         self._hooks = OptimizerHooks([optimizer])
         self._penalty = UnnormalizedEntropyPenalty("l2" if count else 1.0) if penalty is None else _checked(penalty)
         include = as_list(include)
         weights = chosen_weights(model, include, exclude)
-        self._blocks = make_blocks(weights, group)
+        self._blocks = make_blocks(weights, groups)
         self._parameters = [parameter for block in self._blocks for parameter in block.parameters]
         self._names: dict[Tensor, str] = {weight.parameter: weight.name for weight in weights}
         self._is_network = isinstance(model, nn.Module)
         self._check_trained()
         self._read_metric = metric_reader(self._hooks.optimizers[0])
         self._measured_metric = None if self._read_metric else MeasuredMetric(self._parameters)
-        self._strength = 0.0 if strength is None else check_number("strength", strength)
+        self._strength = 0.0 if lam is None else check_number("lam", lam)
         self._search: CountSearch | None = None
         if count is not None:
             total = sum(block.length for block in self._blocks)
             count = check_count("count", count, most=total)
             copies = [Copies(*inputs) for inputs in input_groups(weights, self._blocks) if count < total]
             self._search = CountSearch(self._blocks, count, check_count("steps", steps), copies)
-            self._check_reach(count, isinstance(group, str) and group == "input", len(include or ()))
+            self._check_reach(count, isinstance(groups, str) and groups == "input", len(include or ()))
         self._step = 0
         self._compiled = False
         self._planned: tuple[object, Shrinkage] | None = None
@@ -119,7 +120,7 @@ class Proximal:
 
         Returns:
             A boolean mask for the name of each penalised weight; plain tensors are named ``"0"``, ``"1"`` and so on.
-            The mask has the weight's shape without ``group``, one entry a channel under ``"input"`` or ``"output"``,
+            The mask has the weight's shape without ``groups``, one entry a channel under ``"input"`` or ``"output"``,
             and the shape of the labels otherwise. Under FSDP2 every rank must make the call, and gets whole masks.
         """
         return {self._names[p]: mask for block in self._blocks for p, mask in block.support().items()}
@@ -152,7 +153,7 @@ class Proximal:
             >>> weights = torch.tensor([1.0, 0.01], requires_grad=True)
             >>> average = weights.detach().clone()
             >>> optimizer = torch.optim.SGD([weights], 0.1)
-            >>> proximal = te.Proximal(weights, optimizer, strength=1, penalty=te.L1Penalty())
+            >>> proximal = te.Proximal(weights, optimizer, lam=1, penalty=te.L1Penalty())
             >>> optimizer.step()
             >>> proximal.apply_to(average)
             >>> average
@@ -209,7 +210,7 @@ class Proximal:
                 what = "numbers of weights or groups" if name == "lengths" else name
                 raise ValueError(
                     f"the state has {what} = {state[name]}, and this Proximal has {value}. Build it with the same"
-                    " layers, group, count and steps as the one that saved the state"
+                    " layers, groups, count and steps as the one that saved the state"
                 )
         statistics, saved = self._statistics(), state.get("statistics", {})
         for key in statistics.keys() & saved.keys():
@@ -357,15 +358,15 @@ def _numbered(tensors: Tensor | Iterable[Tensor]) -> dict[str, Tensor]:
     return {str(place): tensor for place, tensor in enumerate(unique)}
 
 
-def _check_mode(strength: float | None, count: int | None, steps: int | None) -> None:
-    if strength is not None and count is not None:
-        raise ValueError("strength and count contradict each other, since count finds the strength. Give only one")
-    if strength is None and count is None:
-        raise ValueError("give either strength, or count together with steps")
+def _check_mode(lam: float | None, count: int | None, steps: int | None) -> None:
+    if lam is not None and count is not None:
+        raise ValueError("lam and count contradict each other, since count finds lam. Give only one")
+    if lam is None and count is None:
+        raise ValueError("give either lam, or count together with steps")
     if count is not None and steps is None:
         raise ValueError("count needs steps, the number of optimizer steps in the whole run")
     if count is None and steps is not None:
-        raise ValueError("steps is used only with count. With strength, leave steps out")
+        raise ValueError("steps is used only with count. With lam, leave steps out")
 
 
 def _checked(penalty: Any) -> SeparablePenalty:
@@ -375,7 +376,7 @@ def _checked(penalty: Any) -> SeparablePenalty:
             f" got {penalty!r}. Other penalties have no proximal step: use them through ModelPenalty"
         )
     if penalty.dim is not None:
-        raise ValueError(f"penalty must have dim=None, got dim={penalty.dim}. Use group for channels")
+        raise ValueError(f"penalty must have dim=None, got dim={penalty.dim}. Use groups for channels")
     if penalty.eps:
         raise ValueError(f"penalty must have eps=0, got eps={penalty.eps:g}: a smoothed penalty gives no exact zeros")
     if isinstance(penalty.scale, Tensor) and penalty.scale.numel() != 1:

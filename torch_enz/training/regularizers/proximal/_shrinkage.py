@@ -21,12 +21,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._chunks import in_chunks
+from ...._utils._chunks import in_chunks
 from ....measures._evaluation import Vector
 from ....measures._magnitudes import as_float, floored, squared
 from ....penalties._separable import SeparablePenalty
 from ...layers._channels import joined
-from ...layers._shards import Shards, alike, local
+from ...layers._shards import Shards, alike, for_each, local
 from ._blocks import Entries, Groups
 from ._metric import Metric
 from ._stacks import Stacks
@@ -66,13 +66,6 @@ def _step_sizes(rate: Tensor, *adaptive: Tensor) -> Tensor:
     gain, eps, second_moment = adaptive
     root = torch.threshold_(as_float(second_moment).sqrt().mul_(gain), 0, 1).add_(eps)
     return torch.div(rate, root, out=root)
-
-
-def for_each(values: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """The entries of a vector as scalars, each on its parameter's device and in its precision."""
-    kinds = [(local(p).device, torch.promote_types(p.dtype, torch.float32)) for p in parameters]
-    scalars = {kind: values.to(*kind).unbind() for kind in set(kinds)}
-    return [scalars[kind][place] for place, kind in enumerate(kinds)]
 
 
 class EntryShrinkage:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._chunks import bundles, copy_back, join, memory_order, row_slices
+from ...._utils._chunks import bundles, copy_back, join, memory_order, row_slices
 from ...layers._channels import Channels
 from ...layers._shards import Shards, alike, local
 

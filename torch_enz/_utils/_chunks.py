@@ -1,4 +1,4 @@
-"""Entry-by-entry work on many tensors, in chunks that suit the device.
+"""Work in chunks that suit the device.
 
 On a CPU a chunk stays in the cache from one operation to the next, so large tensors are cut. On a GPU each operation
 costs a kernel launch, so many tensors are joined. Either way, temporaries take a bounded amount of memory.
@@ -9,13 +9,17 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-_ON_CPU = 2**18  # entries
-_ELSEWHERE = 2**25
+_ON_CPU = 2**21  # values that stay in the cache
+_ELSEWHERE = 2**25  # values that keep a GPU busy
+_ARRAYS = 8  # that a step of training reads or writes for each weight
 
 
-def chunk_length(tensor: Tensor) -> int:
-    """The number of entries in a chunk on this tensor's device."""
-    return _ON_CPU if tensor.is_cpu else _ELSEWHERE
+def per_chunk(like: Tensor, size: int = 1, *, arrays: int = 1) -> int:
+    """How many items of ``size`` values go into a chunk on the device of ``like``: at least one.
+
+    ``arrays`` is the number of arrays of a chunk's size that should share a CPU's cache.
+    """
+    return max((_ON_CPU // arrays if like.is_cpu else _ELSEWHERE) // size, 1)
 
 
 def memory_order(tensor: Tensor) -> list[int]:
@@ -25,7 +29,7 @@ def memory_order(tensor: Tensor) -> list[int]:
 
 def row_slices(tensor: Tensor) -> list[slice]:
     """Cuts of the first axis into parts of at most one chunk, or of one row if that is more."""
-    rows = max(len(tensor) * chunk_length(tensor) // max(tensor.numel(), 1), 1)
+    rows = max(len(tensor) * per_chunk(tensor, arrays=_ARRAYS) // max(tensor.numel(), 1), 1)
     return [slice(start, start + rows) for start in range(0, max(len(tensor), 1), rows)]
 
 
@@ -34,7 +38,7 @@ def bundles(tensors: Sequence[Tensor]) -> Iterator[slice]:
     start = 0
     size = 0
     for place, tensor in enumerate(tensors):
-        if place > start and size + tensor.numel() > chunk_length(tensor):
+        if place > start and size + tensor.numel() > per_chunk(tensor, arrays=_ARRAYS):
             yield slice(start, place)
             start = place
             size = 0

@@ -1,17 +1,19 @@
-"""Full float32 products for a while, whatever the caller has set, and through whichever of torch's two interfaces.
+"""The precision and the autograd mode that the code works in.
 
-The older interface has one flag for matrix products and one for cuDNN. The newer has an ``fp32_precision`` for each
-backend and operation. Setting the older sets the newer, and reading the older raises where the two disagree.
+torch has two interfaces for TF32. The older has one flag for matrix products and one for cuDNN. The newer has an
+``fp32_precision`` for each backend and operation. Setting the older sets the newer, and reading the older raises where
+the two disagree.
 """
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import torch
+from torch import Tensor
 
 _NEWER = "fp32_precision"
 _PARENTS = ("backends", "backends.cudnn", "backends.mkldnn")
@@ -72,3 +74,33 @@ def _switch(undo: ExitStack, read: Callable[[], Any], write: Callable[[Any], Non
         if (before := read()) != value:
             write(value)
             undo.callback(write, before)
+
+
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """No graph, no autocast and no TF32, whatever the caller has turned on."""
+    with torch.no_grad(), full_precision(), torch.autocast("cpu", enabled=False):
+        if torch.is_autocast_enabled("cuda"):
+            with torch.autocast("cuda", enabled=False):
+                yield
+        else:
+            yield
+
+
+def as_constant(x: Tensor) -> Tensor:
+    """Detached, unless a graph is being recorded, as only ``differentiable=True`` does in a solver."""
+    return x if torch.is_grad_enabled() else x.detach()
+
+
+def in_func_transform() -> bool:
+    """Inside ``vmap``, ``grad`` or another of ``torch.func``. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def without_autograd_records(own_code_only: bool) -> AbstractContextManager[Any]:
+    """Inference mode, which is a fifth faster on small tensors, unless a caller's code or transform would run in it."""
+    return torch.inference_mode() if own_code_only and not in_func_transform() else nullcontext()
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64

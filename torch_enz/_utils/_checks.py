@@ -4,15 +4,34 @@ import math
 import numbers
 import threading
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _FILTERS = threading.RLock()
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def formerly(**names: str) -> Callable[[_Function], _Function]:
+    """Let a function take arguments under their former names too: ``formerly(size="shape")``."""
+
+    def decorate(function: _Function) -> _Function:
+        @wraps(function)
+        def renaming(*args: Any, **kwargs: Any) -> Any:
+            for former in names.keys() & kwargs.keys():
+                if names[former] in kwargs:
+                    raise TypeError(f"{former} is another name for {names[former]}: give only {names[former]}")
+                kwargs[names[former]] = kwargs.pop(former)
+            return function(*args, **kwargs)
+
+        return cast(_Function, renaming)
+
+    return decorate
 
 
 def check_number(

@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, precision, chunks, progress bars and optional imports."""
