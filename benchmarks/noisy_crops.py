@@ -1,14 +1,16 @@
 """Crops with known noise, on which the constants of `denoise` are fitted. None shows an image of `denoising.py`."""
 
+import io
 from functools import cache
 
 import numpy as np
 from camera import Camera, photograph
+from PIL import Image
 from scipy import ndimage
 from skimage import color, data, draw, transform, util
 from sklearn.datasets import load_sample_image
 
-KINDS = ("white", "white", "filtered", "camera")  # of noise, in turn
+KINDS = ("white", "white", "filtered", "camera", "grey")  # of noise, in turn
 PICTURES = ("grass", "gravel", "immunohistochemistry", "hubble_deep_field", "moon", "rocket", "retina", "page", "cell")
 
 
@@ -39,14 +41,31 @@ def scene(random, side):
     return transform.downscale_local_mean(crop, (factor, factor, 1))
 
 
+def with_camera_noise(scene, random):
+    photons, quality = np.exp(random.uniform(3, 8.5)), random.choice([None, None, 90, 95, 98])
+    noisy, clean = photograph(scene, Camera(photons, quality, *(random.random(2) < 0.5)), random)
+    return noisy / 255, clean
+
+
+def with_grey_noise(scene, random):
+    """A camera's own JPEG: its pixels are finer than its lens, and its colour noise is already removed."""
+    side, zoom = len(scene), random.uniform(1, 2.5)
+    clean = transform.resize(scene[: round(side / zoom), : round(side / zoom)], (side, side), order=3).clip(0, 1)
+    noise = ndimage.gaussian_filter(random.normal(size=(side, side)), random.uniform(0.4, 1.1))
+    noisy = clean + np.exp(random.uniform(-5, -3.2)) * (noise / noise.std())[..., None]
+    picture, file = Image.fromarray(np.rint(255 * noisy.clip(0, 1)).astype(np.uint8)), io.BytesIO()
+    picture.save(file, "JPEG", quality=int(random.integers(85, 99)))
+    return np.array(Image.open(file)) / 255, clean
+
+
 def noisy_crop(seed):
     """The kind of noise, the noisy image and the clean one, as (H, W, 1) or (H, W, 3)."""
     random = np.random.default_rng(seed)
-    clean, kind = scene(random, random.choice([48, 96, 128, 176])), KINDS[seed % 4]
-    if kind == "camera":
-        photons, quality = np.exp(random.uniform(3, 8.5)), random.choice([None, None, 90, 95, 98])
-        noisy, clean = photograph(clean, Camera(photons, quality, *(random.random(2) < 0.5)), seed)
-        return kind, noisy / 255, clean
+    clean, kind = scene(random, random.choice([48, 96, 128, 176])), KINDS[seed % len(KINDS)]
+    if kind in ("camera", "grey"):
+        pair = with_grey_noise(clean, random) if kind == "grey" else with_camera_noise(clean, random)
+        monochrome = random.random() < 0.3
+        return kind, *(image.mean(2, keepdims=True) if monochrome else image for image in pair)
     if random.random() < 0.5 or np.ptp(clean, axis=2).max() == 0:
         clean = clean.mean(2, keepdims=True)
     width = random.uniform(0.5, 1.2) if kind == "filtered" else 0

@@ -1,6 +1,10 @@
+import io
+import re
+
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy.ndimage import gaussian_filter
 from skimage import data
 from torch.testing import assert_close
@@ -11,6 +15,7 @@ from torch_enz.imaging._wiener import wiener
 from torch_enz.imaging.noise._curve import Curve
 from torch_enz.imaging.noise._model import fit_noise
 
+pytestmark = pytest.mark.filterwarnings("ignore:denoise cannot tell")
 GREY, COLOUR = data.camera()[40:168, 150:278] / 255, data.astronaut()[20:148, 260:388] / 255
 
 
@@ -73,10 +78,30 @@ def test_a_tone_curve_does_not_darken_the_result(random):
     assert bias < -0.015 and abs(te.denoise(noisy).mean() - 0.06 ** (1 / 2.2)) < -bias / 3
 
 
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea", "rocket"])
+def test_the_grey_noise_of_a_cameras_jpeg_is_removed(name, random):
+    clean = np.asarray(Image.fromarray(getattr(data, name)()[100:196, 200:296]).resize((192, 192), Image.LANCZOS)) / 255
+    noise, file = gaussian_filter(random.normal(size=(192, 192)), 0.7), io.BytesIO()
+    pixels = 255 * clean + 4 * (noise / noise.std())[..., None]
+    Image.fromarray(pixels.clip(0, 255).round().astype(np.uint8)).save(file, "JPEG", quality=95)
+    noisy = np.asarray(Image.open(file)) / 255
+    assert psnr(te.denoise(noisy, channel_axis=-1), clean) > psnr(noisy, clean) + 1
+
+
 @pytest.mark.parametrize("name", ["grass", "gravel", "chelsea"])
-def test_clean_texture_is_not_noise(name):
-    clean = getattr(data, name)()[:256, :256] / 255
-    assert psnr(te.denoise(clean, channel_axis=-1 if clean.ndim == 3 else None), clean) > 40
+def test_clean_texture_is_not_noise_and_the_doubt_is_told(name):
+    clean, axis = getattr(data, name)()[:256, :256] / 255, -1 if name == "chelsea" else None
+    with pytest.warns(UserWarning, match="cannot tell noise from texture in this image.*pass sigma=0"):
+        assert psnr(te.denoise(clean, channel_axis=axis), clean) > 40
+
+
+def test_the_sigma_that_the_warning_names_removes_noise_that_looks_like_texture(random):
+    noise = data.grass()[:128, :128] / 255
+    noisy = GREY + 0.3 * (noise - noise.mean())
+    with pytest.warns(UserWarning, match=r"in images \[1\]") as caught:
+        te.denoise(np.stack([GREY + random.normal(0, 0.05, GREY.shape), noisy]))
+    sigma = float(re.search(r"sigma=([\d.]+)", str(caught[0].message))[1])
+    assert psnr(te.denoise(noisy, sigma), GREY) > psnr(noisy, GREY) + 1.5
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.02])

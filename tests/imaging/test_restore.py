@@ -272,6 +272,15 @@ def test_a_blank_image_comes_back():
         assert_close(te.restore(ops.Mask(SEEN), torch.full(SEEN.shape, value)), torch.full(SEEN.shape, value))
 
 
+@pytest.mark.parametrize("method", ["gradient", "nonlocal"])
+def test_blank_frames_behind_a_blur_come_back_and_leave_the_others_alone(method):
+    A = ops.Convolution(KERNEL, (24, 24))
+    y = torch.stack([noisy(A(CLEAN[:24, :24])), torch.zeros(24, 24), torch.full((24, 24), 0.5)])
+    result = te.restore(A, y, method=method)
+    assert_close(result[1:], y[1:], atol=1e-4, rtol=0)
+    assert psnr(result[0], te.restore(A, y[0], method=method)) > 45
+
+
 @pytest.mark.parametrize(
     ("A", "y", "options", "cause"),
     [

@@ -5,6 +5,7 @@ from skimage.restoration import denoise_tv_chambolle
 from torch.testing import assert_close
 
 import torch_enz as te
+from tests.helpers import Operations
 from torch_enz.imaging.priors._trace import solve_chain
 
 RANDOM = np.random.default_rng(0)
@@ -44,3 +45,9 @@ def test_rows_columns_channels_and_gaps(device):
 @pytest.mark.parametrize("length", [1, 2, 3, 5])
 def test_short_and_constant_traces(length):
     assert np.isfinite(te.denoise(NOISY[:length])).all() and (te.denoise(np.ones(length)) == 1).all()
+
+
+def test_the_strengths_run_as_one_batch():
+    with Operations() as operations:
+        te.denoise(NOISY)
+    assert operations.count < 9000  # one strength after another would take ten times as many

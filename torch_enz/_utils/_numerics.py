@@ -8,7 +8,7 @@ the two disagree.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 from typing import Any
 
@@ -90,6 +90,17 @@ def plain_arithmetic() -> Iterator[None]:
 def as_constant(x: Tensor) -> Tensor:
     """Detached, unless a graph is being recorded, as only ``differentiable=True`` does in a solver."""
     return x if torch.is_grad_enabled() else x.detach()
+
+
+def table_like(values: tuple[Any, ...], like: Tensor) -> Tensor:
+    """Fixed numbers in the dtype and on the device of ``like``. They are copied there once, and must not be changed."""
+    return _table(values, like.dtype, like.device)
+
+
+@cache
+@torch.inference_mode(False)  # the cached tensor must stay usable under autograd
+def _table(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def in_func_transform() -> bool:

@@ -16,8 +16,6 @@ from ._console import complain, first_line, say
 from ._files import Job, identity, plan, write_atomically
 from ._images import Picture, open_conversion, read_picture
 
-_UNSURE = 0.69  # texture halved the level
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="image files, or folders of them")
@@ -113,12 +111,10 @@ def _noise_found(results: list[Denoised]) -> str:
     if not results:
         return "  left as it was"
     levels = torch.cat([r.levels.flatten() for r in results])
-    biases = torch.cat([r.texture_bias.flatten() for r in results])
+    doubt = torch.cat([r.doubts.flatten() for r in results]).max()
     level = " to ".join(dict.fromkeys(f"{end:.3g}" for end in levels.aminmax()))
-    unsure = (
-        " (unsure, since no area is plain: pass --sigma if you know the level)" if biases.median() > _UNSURE else ""
-    )
-    return f"  noise sigma {level}{unsure}"
+    unsure = f" (unsure, since no area is plain: if the grain that is left is noise, pass --sigma {doubt:.2g})"
+    return f"  noise sigma {level}{unsure if doubt else ''}"
 
 
 def intensities(picture: Picture) -> np.ndarray:

@@ -11,6 +11,7 @@ from .._utils._checks import check_count, check_number, to_tensor
 from ._statistics import quantile, sample
 
 _EXTREME = 1e5  # usual steps between neighbours; a value further out would leave single precision no digit for the rest
+_NEAR = 256  # such steps from zero, within which single precision resolves 2⁻¹⁶ of one
 _FAINT = 2**-7  # of a wide integer type's range
 
 
@@ -98,7 +99,12 @@ def normalise(image: Tensor, known: Tensor) -> Planes:
     step = step.where(step > 0, span.where((span > 0) & span.isfinite(), 1))
     centre = centre.where(centre.isfinite(), quantile(here, 0.5).nan_to_num(0))
     unit = step.log2().round().exp2()[..., None]
-    offset = centre[..., None]
-    values = image.sub_(offset).div_(unit).nan_to_num_(0)
+    offset = _as_in_single_precision(centre[..., None] / unit)
+    values = _as_in_single_precision(image.div_(unit)).sub_(offset).nan_to_num_(0)
     extreme = (values > _EXTREME) | (values < -_EXTREME)
-    return Planes(values.clamp_(-_EXTREME, _EXTREME).float(), unit, offset, known, extreme)
+    return Planes(values.clamp_(-_EXTREME, _EXTREME).float(), unit, offset * unit, known, extreme)
+
+
+def _as_in_single_precision(values: Tensor) -> Tensor:
+    """Rounded where that loses nothing that matters. A last digit can change which patches count as alike."""
+    return values if values.dtype == torch.float32 else values.where(values.abs() > _NEAR, values.float())

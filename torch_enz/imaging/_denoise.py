@@ -1,6 +1,7 @@
 """`denoise`: its arguments, and which images are processed together."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -58,7 +59,7 @@ def denoise(
         boundary: ``"neumann"``, or ``"periodic"``, which also turns tiling off.
         isotropic: Whether there is one d for each pixel, and not one for each direction.
         diagonals: Whether to take differences in four directions, and not two. By default only ``"tv"`` takes two.
-        max_iter: The most steps of the solver. By default it takes 10 to 40, or up to 3000 if ``lam`` is given.
+        max_iter: The most steps of the solver. By default it takes 28, or up to 3000 if ``lam`` is given.
         tile: The longest side, in pixels, that is processed at once. ``None`` takes the whole image.
         return_sigma: Whether to return the noise level too.
         progress: Whether to show a progress bar. By default a terminal shows one after five seconds.
@@ -71,6 +72,9 @@ def denoise(
     Raises:
         ValueError: If the image has no finite value, or ``"nonlocal"`` is given an option of the other methods.
         TypeError: If the image is complex or sparse.
+
+    Warns:
+        UserWarning: If noise cannot be told from texture. The message names a ``sigma`` that removes both.
 
     Example:
         >>> clean = torch.zeros(64, 64)
@@ -97,7 +101,14 @@ def denoise(
         )
     tile = None if tile is None or boundary == "periodic" else check_count("tile", tile, least=3 * OVERLAP)
 
-    result, levels, _ = denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress)
+    result, levels, doubts = denoise_and_report(image, sigma, Prior(method, options), channel_axis, tile, progress)
+    if doubts.any():
+        which = f"images {doubts.flatten().nonzero()[:, 0].tolist()}" if doubts.ndim else "this image"
+        warnings.warn(
+            f"denoise cannot tell noise from texture in {which}, since no area is plain, and has kept most of the"
+            f" grain. If it is noise, pass sigma={float(doubts[doubts > 0].median()):.2g}, or the level that you know",
+            stacklevel=2,
+        )
     if not return_sigma:
         return result
     return result, levels.to(result) if isinstance(result, Tensor) else levels.numpy().astype(result.dtype)
@@ -106,7 +117,7 @@ def denoise(
 class Denoised(NamedTuple):
     image: Any
     levels: Tensor  # the noise's root mean square in each image, in the batch's shape and on the CPU
-    texture_bias: Tensor  # the log of the factor by which texture lowered each
+    doubts: Tensor  # where most of the grain was taken for texture, its level; elsewhere 0
 
 
 def denoise_and_report(
@@ -136,17 +147,23 @@ def denoise_and_report(
         steps = len(images) * len(tiles(images.shape[2], images.shape[3], tile))
         with Progress(progress, "denoise", "tiles", steps) as bar:
             for members, channels in _batches(images, known, sigmas, prior):
-                part = _arrays.normalise(images[members, :channels], known[members, :channels])
+                rows = _as_index(members)
+                new = images[rows]
+                part = _arrays.normalise(new[:, :channels], known[rows, :channels])
                 given = None if sigmas is None else part.unit.new_tensor([sigmas[i] for i in members])
-                change, levels, texture_bias = Pipeline(prior, tile, bar.advance).change(part, given)
-                new = images[members]
+                change, *figures = Pipeline(prior, tile, bar.advance).change(part, given)
                 torch.where(part.extreme & (change != 0), part.offset.to(new.dtype), new, out=new)
-                images[members] = new.addcmul_(change, part.unit)
-                report[:, members] = torch.stack([levels.cpu().double(), texture_bias.cpu().double()])
+                images[rows] = new.addcmul_(change, part.unit)
+                report[:, rows] = torch.stack(figures).cpu().double()
         if images.data_ptr() != planes.data_ptr():  # the batch axes could not be merged in place
             planes.copy_(images.view(planes.shape))
         _arrays.keep_in_range(result, values.dtype)
     return Denoised(_arrays.repack(result, image), *report.view(2, *planes.shape[:-3]))
+
+
+def _as_index(members: list[int]) -> slice | list[int]:
+    """A slice where that will do, since a list has to be copied to the device."""
+    return slice(members[0], members[-1] + 1) if members[-1] - members[0] == len(members) - 1 else members
 
 
 def _batches(images: Tensor, known: Tensor, sigmas: list[float] | None, prior: Prior) -> list[tuple[list[int], int]]:

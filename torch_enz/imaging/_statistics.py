@@ -1,4 +1,4 @@
-"""Statistics of some entries of each image, in shapes that do not depend on the data."""
+"""Statistics of some entries of each image, in shapes that do not depend on the data, and principal colours."""
 
 import math
 
@@ -8,11 +8,10 @@ from torch import Tensor
 SAMPLES = 2**13  # values, from which a mean or a quantile is good to about 1%
 
 
-def quantile(values: Tensor, fraction: float | Tensor, valid: Tensor | None = None) -> Tensor:
-    """Along the last axis, which stays with one entry for each fraction. NaN where no entry is ``valid``."""
-    ordered = (values if valid is None else values.where(valid, torch.nan)).sort().values  # NaN sorts last
-    count = (~ordered.isnan()).sum(-1, keepdim=True)
-    return ordered.gather(-1, ((count - 1).clamp_min(0) * fraction).round().long())
+def quantile(values: Tensor, fraction: float, valid: Tensor | None = None) -> Tensor:
+    """Of the ``valid`` entries along the last axis, which stays. NaN where there is none."""
+    values = values if valid is None else values.where(valid, torch.nan)
+    return values.nanquantile(fraction, -1, keepdim=True, interpolation="nearest")
 
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -38,3 +37,13 @@ def sample(image: Tensor) -> Tensor:
     """About ``SAMPLES`` pixels of each plane, or all: (..., H, W) -> (..., N)."""
     stride = math.ceil(math.sqrt(image.shape[-2] * image.shape[-1] / SAMPLES)) | 1  # odd, to cross a sensor's mosaic
     return image[..., ::stride, ::stride].flatten(-2)
+
+
+def principal_axes(samples: Tensor) -> Tensor:
+    """(B, C, N) -> (B, C, C), with an axis in each row."""
+    return torch.linalg.eigh(samples @ samples.mT).eigenvectors.flip(-1).mT
+
+
+def turned(basis: Tensor, planes: Tensor) -> Tensor:
+    """(..., C, H, W) in the colours of ``basis``."""
+    return (basis @ planes.flatten(-2)).view(planes.shape)

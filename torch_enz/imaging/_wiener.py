@@ -24,7 +24,7 @@ def wiener(noisy: Tensor, first: Tensor, levels: Tensor) -> Tensor:
     coefficients[..., 0, 0] = pilot[..., 0, 0]
     variances = levels.square()[:, :, None, None]
     gains = pilot.square_().div_(pilot + variances)
-    gains[..., 0, 0] = 1
+    gains[..., 0, 0].fill_(1)
     noise_left = gains.square().mul_(variances / variances[..., :1, :1]).sum((-2, -1), keepdim=True)
     trust = 1 / noise_left
     total = _overlap(_overlap(coefficients.mul_(gains).mul_(trust) @ (basis * window), 3) @ (basis * window), 2)

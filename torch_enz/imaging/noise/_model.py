@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._statistics import quantile, weighted_mean
+from .._statistics import quantile, sample, weighted_mean
 from ._blocks import cut_blocks
-from ._brightness import fit_curve
-from ._curve import Curve
+from ._curve import Curve, fit_curve
 from ._spectrum import Spectrum, fit_spectrum
 
 SMALLEST = 16  # side of an image that has blocks enough
@@ -49,8 +48,8 @@ def noise_variances(image: Tensor, known: Tensor) -> Tensor:
     image = image.where(known, math.nan)
     # Differences of second order, along one axis or across both, take out the slopes of the signal.
     if 1 in image.shape[2:] and image[0, 0].numel() > 2:
-        image = image.flatten(2).diff(2) / math.sqrt(6)
+        image = image.flatten(2).diff(2)[:, :, None] / math.sqrt(6)
     else:
         for axis in [axis for axis in (2, 3) if image.shape[axis] > 1]:
             image = image.diff(dim=axis) / math.sqrt(2)
-    return (quantile(image.abs().flatten(2), 0.5)[..., 0] / _MEDIAN_OF_NORMAL).square().nan_to_num(0)
+    return (quantile(sample(image).abs(), 0.5)[..., 0] / _MEDIAN_OF_NORMAL).square().nan_to_num(0)

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._utils._numerics import widest
 from ...measures._magnitudes import floored
 from ._gradient import GradientOptions, gradient_denoiser
-from ._nonlocal import Nonlocal
+from ._nonlocal import denoise_nonlocal
 from ._trace import denoise_trace
 
 METHODS = ("gradient", "nonlocal", "tv", "logsum")
@@ -39,19 +38,9 @@ class Prior(NamedTuple):
             return lambda part: denoise_trace(part.flatten(2)).view_as(part)
         if self.method != "nonlocal":
             return gradient_denoiser(self.method, image, unit, self.options)
-        ranges = (image.amax((2, 3)) - image.amin((2, 3))).amax(1)
-        kinds: dict[tuple[Nonlocal, torch.dtype], list[int]] = {}
-        for index, (contrast, span) in enumerate(torch.stack([image[:, 0].std((1, 2)), ranges], 1).tolist()):
-            precision = widest(image.device) if span > _SINGLE_PRECISION else image.dtype
-            kinds.setdefault((Nonlocal.for_contrast(contrast), precision), []).append(index)
-
-        def solve(part: Tensor) -> Tensor:
-            result = torch.empty_like(part)
-            for (denoiser, precision), members in kinds.items():
-                result[members] = denoiser(part[members].to(precision)).to(part.dtype)
-            return result
-
-        return solve
+        wide = (image.amax((2, 3)) - image.amin((2, 3))).max() > _SINGLE_PRECISION
+        precision = widest(image.device) if wide else image.dtype
+        return lambda part: denoise_nonlocal(part.to(precision)).to(part.dtype)
 
     def __call__(self, image: Tensor, unit: Tensor) -> Tensor:
         return self.fitted_to(image, unit)(image)

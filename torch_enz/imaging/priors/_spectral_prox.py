@@ -24,7 +24,7 @@ _NODES = 256
 
 
 @cache
-def _coefficients(threshold: float, scale: float) -> Tensor:
+def _coefficients(threshold: float, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """c for each k, with the gain at s = 0 held at 0: (k, j)."""
     exact = {"dtype": torch.float64, "device": "cpu"}
     counts = 2 ** torch.arange(_MOST_SQUARINGS + 1, **exact)[:, None]  # type: ignore[call-overload]
@@ -33,7 +33,7 @@ def _coefficients(threshold: float, scale: float) -> Tensor:
     log_e = counts * torch.log1p(-values.square() / (_REACH * counts))
     first, *others = (torch.exp(log_e * 2**j) for j in range(_TERMS))
     rest = torch.linalg.lstsq(torch.stack(others, -1) - first[..., None], (removed - first)[..., None]).solution[..., 0]
-    return torch.cat([1 - rest.sum(1, keepdim=True), rest], 1)
+    return torch.cat([1 - rest.sum(1, keepdim=True), rest], 1).to(device, dtype)
 
 
 def spectral_prox(matrices: Tensor, unit: float, threshold: float, scale: float) -> tuple[Tensor, Tensor]:
@@ -43,7 +43,7 @@ def spectral_prox(matrices: Tensor, unit: float, threshold: float, scale: float)
     reach = _REACH * unit**2
     squarings = (torch.linalg.matrix_norm(gram) / reach).log2_().ceil_().clamp_(0, _MOST_SQUARINGS)
     power = _squared(_plus_identity(gram.mul_((-(0.5**squarings) / reach)[:, None, None])), squarings)
-    weights = -_coefficients(threshold, scale).to(gram)[squarings.long(), :, None, None]
+    weights = -_coefficients(threshold, scale, gram.dtype, gram.device)[squarings.long(), :, None, None]
     gain = power * weights[:, 0]
     for term in range(1, _TERMS):
         power, gram = torch.bmm(power, power, out=gram), power

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inverse._trace import random_signs, trace_estimate
-from ..._utils._numerics import widest
+from ..._inverse._trace import random_signs
+from ..._utils._chunks import per_chunk
+from ..._utils._numerics import table_like, widest
+from ...measures._magnitudes import energy, inner
 from ...operators._dct import dct
-from ...penalties._classic import L1Penalty
-from ...penalties._separable import SeparablePenalty
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 
 _STRENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0)  # λ / C. Total variation, which shrinks every jump, gets a quarter of each.
@@ -26,32 +26,36 @@ _ROUNDS = 30
 _TEMPERATURE = 20.0  # T: theory asks for at least 4, and the estimated degrees of freedom add scatter
 _FIRST_EPS, _LAST_EPS = 1.0, 1e-3  # added to each jump's size; a slow fall avoids poor minima
 _PERTURBATION = 0.5  # large enough to make and unmake jumps, as other noise would
+_ENTROPY = UnnormalizedEntropyPenalty(1.0)
 
 
 def denoise_trace(noisy: Tensor) -> Tensor:
-    """(..., N) -> (..., N)."""
+    """(B, C, N) -> (B, C, N)."""
     y = noisy.to(widest(noisy.device))
-    probe, estimates, freedoms = random_signs(y.shape[-1:], y, seed=0), [], []
-    entropy, variation = UnnormalizedEntropyPenalty(1.0), L1Penalty()
-    for strength, kind in [(s, entropy) for s in _STRENGTHS] + [(s / 4, variation) for s in _STRENGTHS]:
-        own, twin = _steps(torch.stack([y, y + _PERTURBATION * probe]), strength, kind)
-        estimates.append(own)
-        freedoms.append(trace_estimate(probe[None], (twin - own)[None] / _PERTURBATION))
-    spectrum, frequencies = dct(y, (-1,)), torch.arange(y.shape[-1], dtype=y.dtype, device=y.device)
-    for octave in range(y.shape[-1].bit_length() + 2):
-        gains = 1 / (1 + (frequencies / 2**octave) ** 4)
-        estimates.append(dct(spectrum * gains, (-1,), inverse=True))
-        freedoms.append(gains.sum())
-    risks = torch.stack([(x - y).square().sum(-1, keepdim=True) + 2 * df for x, df in zip(estimates, freedoms)])
-    return (torch.stack(estimates) * (-risks / _TEMPERATURE).softmax(0)).sum(0).to(noisy.dtype)
+    probe = random_signs(y.shape[-1:], y, seed=0)
+    steps, perturbed = _steps(torch.stack([y, y + _PERTURBATION * probe])).unbind(1)
+    freedoms = inner(probe, perturbed - steps) / _PERTURBATION
+    cutoffs = 2 ** torch.arange(y.shape[-1].bit_length() + 2, dtype=y.dtype, device=y.device)
+    frequencies = torch.arange(y.shape[-1], dtype=y.dtype, device=y.device)
+    gains = 1 / (1 + (frequencies / cutoffs.view(-1, 1, 1, 1)) ** 4)
+    curves = dct(dct(y, (-1,)) * gains, (-1,), inverse=True)
+    risks = torch.cat([energy(steps - y) + 2 * freedoms, energy(curves - y) + 2 * gains.sum(-1, keepdim=True)])
+    return (torch.cat([steps, curves]) * (-risks / _TEMPERATURE).softmax(0)).sum(0).to(noisy.dtype)
 
 
-def _steps(y: Tensor, strength: float, penalty: SeparablePenalty) -> Tensor:
-    x = y
-    for index in range(_ROUNDS):
-        sizes = x.diff().abs_() + _FIRST_EPS * math.pow(_LAST_EPS / _FIRST_EPS, index / (_ROUNDS - 1))
-        x = solve_chain(torch.ones_like(y), pad(penalty.cost_slope(sizes / _SCALE) * strength / sizes, (0, 1)), y)
-    return x
+def _steps(y: Tensor) -> Tensor:
+    """The fits at every strength along a new first axis: those under the entropy, and then under total variation."""
+    strengths = table_like(_STRENGTHS + tuple(strength / 4 for strength in _STRENGTHS), y)
+    fits = []
+    for numbers in torch.arange(len(strengths), device=y.device).split(per_chunk(y, y.numel(), arrays=8)):
+        strength, by_entropy = (t.view(-1, *[1] * y.ndim) for t in (strengths[numbers], numbers < len(_STRENGTHS)))
+        x = right = y.expand(len(numbers), *y.shape)
+        for index in range(_ROUNDS):
+            sizes = x.diff().abs_() + _FIRST_EPS * math.pow(_LAST_EPS / _FIRST_EPS, index / (_ROUNDS - 1))
+            slopes = _ENTROPY.cost_slope(sizes / _SCALE).where(by_entropy, 1)
+            x = solve_chain(torch.ones_like(y), pad(slopes * strength / sizes, (0, 1)), right)
+        fits.append(x)
+    return torch.cat(fits)
 
 
 def solve_chain(own: Tensor, links: Tensor, right: Tensor) -> Tensor:

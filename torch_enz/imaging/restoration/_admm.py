@@ -3,6 +3,8 @@
     x = argmin ‖Ax − y‖² + ρ‖x − (z − u)‖²,    z = D(x + u),    u = u + x − z,    ρ = λ·σ² / d²
 
 d falls to a level that follows from σ. All is in the units of :class:`Problem`, where the image's contrast is 1.
+
+D takes (B, C, H, W) in principal colours, the levels (B, C, 1, 1), and the number of the round.
 """
 
 from collections.abc import Callable
@@ -10,13 +12,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._colours import turned
+from ...penalties._unnormalized import UnnormalizedEntropyPenalty
+from .._statistics import turned
+from .._wiener import wiener
+from ..priors._gradient import Ascent, Settings, Variational
+from ..priors._nonlocal import Round, one_round
 from ._problem import Problem, per_image
 
 _LEAST_RHO = 1e-5  # below it, single precision would turn rounding into image
 _SETTLING = 0.5  # rounds at the last level, for each round in which the level falls
 _FAINTEST = 0.05  # contrast of a colour. A fainter colour is smoothed more, by the root of the ratio.
+_WIENER_BLOCK = 8
+_ASCENT = range(2, 6)  # steps in a round; their numbers set the momentum
+_SHRINKAGE = Round(size=7, feedback=1.0, noise=1.0, threshold=0.35, scale=3.0)
 
 
 class Schedule(NamedTuple):
@@ -57,3 +67,49 @@ class Admm:
         self.denoised = self.denoised.maximum(problem.black.where(per_image(problem.is_light(sigma)), -torch.inf))
         self.dual, self.rounds = noisy - self.denoised, self.rounds + 1
         return self.fitted
+
+
+class Shape(NamedTuple):
+    """The :class:`Settings` at level 1."""
+
+    strength: float
+    scale: float
+    root_eps: float
+    pooled: bool  # this keeps the peaks of small spots
+
+
+class GradientStep:
+    """A few steps of the gradient method, which carry over from round to round.
+
+    Each direction has its own weight, so that smoothing follows the edges. From round ``filtered`` on, the result
+    guides a Wiener filter, which gives back texture.
+    """
+
+    def __init__(self, shape: Shape, filtered: float) -> None:
+        self.solver = Variational(UnnormalizedEntropyPenalty(1.0), isotropic=False, pooled=shape.pooled)
+        self.shape, self.filtered = shape, filtered
+        self.state: Ascent | None = None
+
+    def __call__(self, noisy: Tensor, levels: Tensor, index: int) -> Tensor:
+        planes, shape = noisy.flatten(0, 1)[:, None], self.shape
+        level = levels.reshape(-1, 1, 1, 1)
+        settings = Settings(level * shape.strength, level * shape.scale, level * shape.root_eps)
+        state = self.solver.start(planes) if self.state is None else self.solver.resume(planes, self.state)
+        self.state = self.solver.advance(planes, settings, state, _ASCENT)
+        result = self.solver.result(planes, self.state)
+        if index >= self.filtered and min(planes.shape[2:]) > _WIENER_BLOCK:
+            down, across = 3 * index % 4, 7 * index // 4 % 4  # a new grid for each round
+            planes, result = (pad(t, (across, 0, down, 0), "reflect") for t in (planes, result))
+            result = wiener(planes, result, level.expand(-1, -1, _WIENER_BLOCK, _WIENER_BLOCK))[..., down:, across:]
+        return result.reshape(noisy.shape)
+
+
+class NonlocalStep:
+    """One round of the nonlocal method, on groups found in the last round's result."""
+
+    def __init__(self, start: Tensor) -> None:
+        self.image = start
+
+    def __call__(self, noisy: Tensor, levels: Tensor, index: int) -> Tensor:
+        self.image = levels * one_round(self.image / levels, noisy / levels, _SHRINKAGE, index)
+        return self.image

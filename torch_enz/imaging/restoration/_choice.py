@@ -51,8 +51,7 @@ def best_estimate(
     if method == "nonlocal" and flat_images < len(image):
         image = estimator.nonlocal_estimate(image, sigma)
     if flat_images:
-        flat_image, flat_sigma = estimator.piecewise_constant(trial.whole, sigma)
-        image, sigma = flat_image.where(per_image(flat), image), flat_sigma.where(flat, sigma)
+        image = estimator.piecewise_constant(trial.whole, sigma).where(per_image(flat), image)
     return image, sigma
 
 

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from .._statistics import SAMPLES, weighted_mean
-from ._data_step import laplacian_spectrum, response_spectrum
+from ._data_step import laplacian_spectrum, response_spectrum, roughness_spectrum
 from ._problem import GUESS_SMOOTHING, Problem
-from ._smooth import roughness_spectrum
 
 _IMAGE_POWERS = (0.5, 1.0, 2.0)  # an image's spectrum is a mixture of the Laplacian's to minus these
 _NOISE_WIDTHS = (0.0, 0.3, 1.0)  # white noise smoothed by Gaussians of these variances, in pixels
@@ -60,14 +59,9 @@ def _transfer_function(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _residual_power(problem: Problem) -> Tensor:
-    """The periodogram of Aᵀ times the guess's residual, (B, N), without the steep flanks of clipped highlights."""
-    near_clipped, near_any = (
-        problem.forward(problem.measurements.adjoint(rows / problem.gain))
-        for rows in (problem.clipped, problem.clipped | problem.active)
-    )
-    counted = problem.active & (near_clipped <= _NEGLIGIBLE * near_any.abs())
-    power = torch.fft.rfft2(problem.adjoint(problem.residual(problem.guess) * counted)).abs().square().sum(1)
-    return power.flatten(1) / counted.sum(1, keepdim=True)
+    """The periodogram of Aᵀ times the guess's residual, (B, N)."""
+    power = torch.fft.rfft2(problem.adjoint(problem.residual(problem.guess))).abs().square().sum(1)
+    return power.flatten(1) / problem.active.sum(1, keepdim=True)
 
 
 def _whittle_fit(periodogram: Tensor, spectra: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:

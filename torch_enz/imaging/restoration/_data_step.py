@@ -2,6 +2,12 @@
 
 A few products tell whether AᵀA is a projection, or diagonal in the pixels or in the Fourier basis. If so, and R is the
 identity, the solution is one division. Otherwise that division preconditions conjugate gradients.
+
+The smooth prior is one such system: a spline in tension (Smith and Wessel, Geophysics, 1990), which minimises
+
+    ‖Ax − y‖² + α·(‖Δx‖² + τ‖∇x‖²)
+
+Across a small gap it is the biharmonic spline, and across a hole the harmonic one, which does not overshoot.
 """
 
 import math
@@ -12,11 +18,15 @@ from torch import Tensor
 
 from ..._inverse._conjugate_gradients import Map, conjugate_gradients
 from ...operators._base import seeded_normal
+from ...operators._finite_difference import FiniteDifference
 
 _EXACT, _NEAR = 1e-4, 0.9  # relative errors of a diagonal form
 _SHIFT = 0.2  # times that error is added to a preconditioner
 _STEPS, _STEPS_PER_CHECK = 12, 3
 _REDUCTION = 1e-3  # of the squared residual, at which conjugate gradients stop
+_TENSION = 0.1  # τ: the two terms balance at about three pixels
+_FALL = 8.0  # of α from one solution to the next
+_DIFFERENCE = FiniteDifference("neumann")
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -38,7 +48,9 @@ def filtered(planes: Tensor, spectrum: Tensor) -> Tensor:
 def laplacian_spectrum(like: Tensor) -> Tensor:
     """Of the negative Laplacian, in the layout of ``rfft2``, and raised a little above 0 at frequency 0."""
     height, width = like.shape[-2:]
-    down, across = (2 - 2 * torch.fft.fftfreq(n, device=like.device).mul(math.tau).cos() for n in (height, width))
+    down, across = (
+        2 - 2 * torch.fft.fftfreq(n, dtype=like.dtype, device=like.device).mul(math.tau).cos() for n in (height, width)
+    )
     return (down[:, None] + across[: width // 2 + 1]).clamp_min(1 / (height * width))
 
 
@@ -46,7 +58,7 @@ def response_spectrum(normal: Map, like: Tensor, shift: int = 0) -> Tensor:
     """Of AᵀA's response to a point, ``shift`` pixels down and across from the middle."""
     down, across = ((n // 2 + shift) % n for n in like.shape[-2:])
     point = torch.zeros_like(like)
-    point[..., down, across] = 1
+    point[..., down, across].fill_(1)
     return torch.fft.rfft2(normal(point).roll((-down, -across), (-2, -1))).real.clamp_min(0)
 
 
@@ -89,3 +101,36 @@ class DataStep(NamedTuple):
         if self.exact:
             return target + divide(back - self.normal(target))
         return solve(lambda v: self.normal(v).addcmul(rho, v), back + rho * target, start, divide)
+
+
+def roughness_spectrum(like: Tensor) -> Tensor:
+    laplacian = laplacian_spectrum(like)
+    return laplacian * (laplacian + _TENSION)
+
+
+def roughness_gradient(x: Tensor) -> Tensor:
+    """Half that of ‖Δx‖² + τ‖∇x‖²."""
+    curvature = _DIFFERENCE.adjoint(_DIFFERENCE(x))
+    return _DIFFERENCE.adjoint(_DIFFERENCE(curvature.add_(x, alpha=_TENSION)))
+
+
+def smooth_solution(step: DataStep, back: Tensor, alpha: float, start: Tensor) -> Tensor:
+    """From a ``start`` that is near at coarse scales. ``back`` is Aᵀy."""
+    roughness = alpha * roughness_spectrum(back)
+    # Where AᵀA is diagonal in the pixels, the filter takes its largest entry, and a scaling makes up for the others.
+    gain = step.diagonal if step.in_fourier else step.diagonal.amax((2, 3), keepdim=True)
+    typical, inverse = roughness.mean((-2, -1), keepdim=True), 1 / (gain + roughness)
+    scaling = ((gain + typical) / (step.diagonal + typical)).sqrt() if not step.in_fourier else 1
+
+    def apply(x: Tensor) -> Tensor:
+        return step.normal(x).add(roughness_gradient(x), alpha=alpha)
+
+    return solve(apply, back, start, lambda residual: scaling * filtered(scaling * residual, inverse))
+
+
+def coarse_to_fine(step: DataStep, back: Tensor, alpha: float) -> Tensor:
+    """The solution for α, by way of larger ones, so that the surroundings reach the middle of any hole."""
+    x = torch.zeros_like(back)
+    for stage in reversed(range(max(round(math.log(back[0, 0].numel() / alpha, _FALL)), 1))):
+        x = smooth_solution(step, back, alpha * _FALL**stage, x)
+    return x

@@ -1,6 +1,13 @@
 """Each prior's estimate. σ has shape (B, 1), and an image (B, C, H, W).
 
 `benchmarks/refit.py restore` refits the schedules and the shapes.
+
+Richardson–Lucy iteration (1972 and 1974) is for an image and measurements that cannot be negative:
+
+    x ← x · Aᵀ(y / Ax) / Aᵀ1
+
+It sharpens points of light on a dark ground, which a prior on gradients flattens. Each step starts from an
+extrapolation of the last two (Biggs and Andrews, Applied Optics, 1997).
 """
 
 import math
@@ -11,22 +18,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._colours import turned
-from ._admm import Admm, Schedule
+from .._statistics import turned
+from ._admm import Admm, GradientStep, NonlocalStep, Schedule, Shape
+from ._data_step import smooth_solution
 from ._problem import Problem
-from ._richardson_lucy import richardson_lucy
-from ._smooth import smooth_solution
-from ._steps import GradientStep, NonlocalStep, Shape
 from ._validation import Fit, Validation
 
-TEXTURED, TEXTURED_SHAPE = Schedule(20, 2.5, 0.93, 0.14, 0.6), Shape(0.085, 40.0, 0.2, 1.0)
-FLAT, FLAT_SHAPE = Schedule(42, 1.5, 0.93, 0.004, 0.6, firmness=1.4), Shape(0.13, 20.0, 0.0, 0.15)
+TEXTURED, TEXTURED_SHAPE = Schedule(20, 2.5, 0.93, 0.14, 0.6), Shape(0.085, 40.0, 0.2, True)
+FLAT, FLAT_SHAPE = Schedule(42, 1.5, 0.93, 0.004, 0.6, firmness=1.4), Shape(0.13, 20.0, 0.0, False)
 NONLOCAL = Schedule(13, 1.2, 0.67, 0.14, 0.4)
 _SIGMA_FOUND = 12  # rounds of the estimate for texture, after which σ is held and the Wiener filter joins in
 _AVERAGED = 0.25  # of the rounds, at the end: each has its own grid of blocks or groups
-_FLAT_RESIDUAL = 0.97  # over σ: a piecewise constant image has few degrees of freedom with which to fit the noise
-_MOST_RISE = 6.0  # of its σ, which would feed on the misfit of an image that is not piecewise constant
 _SMOOTHINGS = [16 / 8**step for step in range(5)]  # the spline's α
+_STEPS = 32  # about as far as 150 steps without extrapolation
+_DARKEST = 1e-6  # of the image's contrast
+_UNSEEN = 1e-3  # a pixel that A sees this little, beside the one that it sees most, stays as it is
 
 
 def usual_rounds(method: str) -> int:
@@ -47,10 +53,8 @@ class Estimator:
         if self.sigma_unknown:
             problem, least = self.validation.whole, sigma
             sigma = problem.misfit(problem.guess).maximum(least)
-            for index in range(_SIGMA_FOUND):
-                fit = self._advance([self._whole, self._partial], sigma)
-                if index > 1:
-                    sigma = self.validation.noise_level(fit).clamp(sigma / 2, sigma * 2).maximum(least)
+            for _ in range(_SIGMA_FOUND):
+                sigma = self.validation.noise_level(self._advance([self._whole, self._partial], sigma)).maximum(least)
         self._validated = self._run_to(self._whole, sigma, TEXTURED.falling)
         return self._finish(self._whole, sigma), sigma
 
@@ -64,7 +68,7 @@ class Estimator:
         def splines(problem: Problem) -> Iterator[Tensor]:
             x = problem.guess
             for alpha in _SMOOTHINGS:
-                yield (x := smooth_solution(problem.data_step, problem.back, x.new_tensor(alpha), x))
+                yield (x := smooth_solution(problem.data_step, problem.back, alpha, x))
 
         return self.validation.best(map(Fit, *map(splines, self.validation)))
 
@@ -80,16 +84,8 @@ class Estimator:
             fit = self._advance(runs, sigma)
         return fit
 
-    def piecewise_constant(self, start: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """The image and σ. An unknown σ is estimated again, since the prior for texture fits such an image badly."""
-        problem, most = self.validation.whole, _MOST_RISE * sigma
-        run = Admm(problem, FLAT, GradientStep(FLAT_SHAPE, math.inf), start)
-        while run.rounds < (1 - _AVERAGED) * FLAT.rounds:
-            image = run.advance(sigma)
-            if self.sigma_unknown and run.rounds > _AVERAGED * FLAT.rounds:
-                sigma = (problem.misfit(image) / _FLAT_RESIDUAL).minimum(most)
-            self.tick()
-        return self._finish(run, sigma), sigma
+    def piecewise_constant(self, start: Tensor, sigma: Tensor) -> Tensor:
+        return self._finish(Admm(self.validation.whole, FLAT, GradientStep(FLAT_SHAPE, math.inf), start), sigma)
 
     def nonlocal_estimate(self, start: Tensor, sigma: Tensor) -> Tensor:
         """From the gradient prior's result: from a cruder start it would keep the gaps as texture."""
@@ -112,3 +108,16 @@ class Estimator:
         rounds = run.schedule.rounds
         last = range(rounds + 1 - round(_AVERAGED * rounds), rounds + 1)
         return reduce(torch.add, (self._run_to(run, sigma, count) for count in last)) / len(last)
+
+
+def richardson_lucy(problem: Problem) -> Iterator[Tensor]:
+    """The iterates, from a plain image. They mean nothing for an image with negative pixels."""
+    black = problem.black.expand_as(problem.guess).contiguous()
+    y, coverage = problem.residual(black).clamp_min(0), problem.adjoint(torch.ones_like(problem.y))
+    seen = coverage > _UNSEEN * coverage.amax((1, 2, 3), keepdim=True)
+    x = last = (-black).clamp_min(_DARKEST)
+    for step in range(_STEPS):
+        ahead = x * (x / last) ** (step / (step + 3))
+        factors = problem.adjoint(y / problem.forward(ahead).clamp_min(_DARKEST)) / coverage
+        x, last = (ahead * factors.where(seen, 1)).clamp_min(_DARKEST), x
+        yield x + black

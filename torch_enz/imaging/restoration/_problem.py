@@ -11,11 +11,9 @@ from ...measures._magnitudes import floored, norm
 from ...operators._adjoint_check import dot_product_test
 from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
-from .._colours import principal_axes
-from .._statistics import weighted_mean
-from ._data_step import DataStep
+from .._statistics import principal_axes, weighted_mean
+from ._data_step import DataStep, coarse_to_fine
 from ._measurements import Measurements
-from ._smooth import coarse_to_fine
 
 GUESS_SMOOTHING = 0.2  # α of the smooth prior
 _BLOCK = 4  # pixels over which contrast is measured: detail that every usual A passes

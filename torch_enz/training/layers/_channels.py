@@ -41,7 +41,13 @@ class Channels(NamedTuple):
 
     def totals(self, values: Iterable[Tensor]) -> Tensor:
         """The sum in each channel of ``values``, one for each member; whole on every rank."""
-        totals, reduced = [], [member.sums(value) for member, value in zip(self.members, values)]
+        for place, member in enumerate(self.members):
+            device = local(member.parameter).device
+            if member.channel.device != device:  # the model has moved, and its channels follow it once
+                with torch.inference_mode(False):
+                    self.members[place] = member._replace(channel=member.channel.to(device))
+        totals = []
+        reduced = [member.sums(value) for member, value in zip(self.members, values)]
         for places in alike([member.parameter for member in self.members]):
             members = [self.members[place] for place in places]
             sums = torch.cat([reduced[place].flatten() for place in places])
