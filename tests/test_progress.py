@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_enz as te
-from torch_enz import _progress
+from torch_enz._utils import _progress
 
 IMAGE = torch.rand(16, 16, generator=torch.Generator().manual_seed(0)).cumsum(0)
 PROBLEM = te.analysis.make_problem(20, 30, 2, dynamic_range=0)[:2]

@@ -1,4 +1,4 @@
-"""Objects that release 5e98467 pickled."""
+"""Objects that the releases pickled."""
 
 import copy
 from pathlib import Path
@@ -54,3 +54,37 @@ def test_objects_that_follow_an_optimizer_go_on_to_their_count():
     for run in torch.load(Path(__file__).with_name("5e98467-attached.pt"), weights_only=False):
         train(run, 100)
         assert run[0].weight.count_nonzero() == 16 and run[2].state_dict()["step"] == 200
+
+
+def early(release):
+    pytest.importorskip("sklearn")
+    return torch.load(Path(__file__).with_name(f"{release}.pt"), weights_only=False)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("release", ["794c298", "eb46314"])
+def test_modules_of_the_first_releases_give_what_they_gave(release):
+    stored = early(release)
+    A, b, _ = stored["problem"]
+    for module, inputs, output in stored["calls"]:
+        assert_close(copy.deepcopy(module)(*inputs), output)
+    for solver, result in stored["solvers"]:
+        assert relative_error(solver(A, b).x, result.x) < 0.01 and result.kind is None
+    estimator, predictions = stored["estimator"]
+    assert_close(estimator.predict(A.numpy()), predictions)
+    assert estimator.fit(A.numpy(), b.numpy()).score(A.numpy(), b.numpy()) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_run_of_the_second_release_goes_on_to_its_count():
+    gate, optimizer, target, lam = early("eb46314")["run"]
+    assert isinstance(target, te.TargetPenalty) and target.lam == lam and target.steps_taken == 40
+    assert optimizer.param_groups[0]["params"][0] is gate.log_threshold
+    target.load_state_dict(target.state_dict())
+    for batch in torch.randn(960, 32, 30):
+        optimizer.zero_grad()
+        codes = gate.train()(batch)
+        ((codes - batch).square().mean() + target(codes)).backward()
+        optimizer.step()
+        target.step()
+    assert gate(torch.randn(1000, 30)).count_nonzero() / 1000 == pytest.approx(3, rel=0.2)

@@ -85,6 +85,10 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
         self.outliers = outliers
         self.kind = kind
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release gets the defaults of the parameters that it lacks."""
+        super().__setstate__(vars(ENZRegressor()) | state)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ENZRegressor":
         """Fit the model.
 

@@ -252,7 +252,10 @@ class OnImages(Operator):
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self._size = tuple(check_count("shape", side) for side in (shape if isinstance(shape, Sequence) else (shape,)))
-        self._length = math.prod(self._size)
+
+    @cached_property
+    def _length(self) -> int:
+        return math.prod(self._size)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, size={self._size})"

@@ -56,6 +56,14 @@ class Convolution(OnImages):
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         self.shape = (self._length, self._length)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_periodic" in state:  # a pickle of an earlier release
+            Convolution.__init__(
+                self, state["_kernel"], state["_size"], "periodic" if state["_periodic"] else "unknown"
+            )
+        else:
+            vars(self).update(state)
+
     def forward(self, x: Tensor) -> Tensor:
         image = self._as_image(x)
         if self._boundary == "zero":

@@ -39,6 +39,8 @@ class FiniteDifference(nn.Module, Operator):
         (tensor([[2., 3., 0.]]), tensor(5.))
     """
 
+    image_shape: tuple[int, ...] | None = None  # also for pickles of the first release
+
     def __init__(
         self, boundary: str = "periodic", *, diagonals: bool = False, shape: Sequence[int] | None = None, ndim: int = 2
     ) -> None:

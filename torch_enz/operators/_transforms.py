@@ -62,6 +62,8 @@ class SubsampledFourier(Subsampled):
         tensor([2.+0.j, 0.+0.j])
     """
 
+    _centered = False  # for pickles of the first release
+
     @formerly(size="shape")
     def __init__(self, shape: int | Sequence[int], indices: Any, *, centered: bool = False) -> None:
         super().__init__(shape, indices)

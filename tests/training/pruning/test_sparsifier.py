@@ -85,7 +85,7 @@ def test_resumes_exactly(make, stop):
 def test_format_1_opens_whole():
     """The stored format, written out. It must load in every later release."""
     tensors = {
-        "lam": torch.tensor(0.25),
+        "strength": torch.tensor(0.25),
         "scale": torch.tensor(2.0),
         "observations": torch.tensor(3.0),
         "pruned.weight": torch.tensor([[True, False, False, False]]),

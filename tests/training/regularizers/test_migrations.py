@@ -16,7 +16,7 @@ STORED = {
     "gate.rate": [0.13276657, 0.129384, 0.12159475, 0.13055651],
     "target.unit": 0.002,
     "target.drive": -7.013999,
-    "target.lam": -0.003913543,
+    "target.strength": -0.003913543,
     "target.first_count": 0.0625,
     "target.closing_count": 1.0522312,
     "target.side": 1.0,
@@ -35,7 +35,7 @@ def test_the_first_format_opens_whole_and_trains_on():
     gate, target = model.values()
     assert state.keys() == STORED.keys()
     assert_close(gate.threshold, torch.tensor(THRESHOLDS))
-    assert target.lam == state["target.lam"] and target.steps_taken == 150
+    assert target.lam == state["target.strength"] and target.steps_taken == 150
     assert torch.equal(gate.rate, state["gate.rate"])
 
     optimizer, counts = torch.optim.Adam(model.parameters(), 0.01), []

@@ -122,7 +122,7 @@ class EntropyThreshold(RunningModule):
         margin = rows.detach() - threshold.detach()
         active = margin.sign().clamp_min_(0)
         codes = _Jump.apply(rows, threshold, margin, active, floored(self.spread), self.rate.clone())
-        self.rate.lerp_(active.mean(0).float().nan_to_num_(0), _FORGETTING)
+        self.rate.lerp_(active.mean(0).to(self.rate.dtype).nan_to_num_(0), _FORGETTING)
         return codes.view(z.shape).to(z.dtype)
 
     def extra_repr(self) -> str:
