@@ -1,18 +1,11 @@
 """What the benchmarks share: flags, side-by-side timing, memory measurement and tables."""
 
 import argparse
-import importlib
-import io
 import multiprocessing
 import re
 import statistics
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -39,18 +32,6 @@ def run(description, parts, add_arguments=None):
         for name in args.parts or parts:
             print(f"\n## {name}\n", flush=True)
             parts[name](args)
-
-
-@contextmanager
-def package_at(commit):
-    """torch_enz as it was at a commit of this clone, imported beside the present one."""
-    name = f"torch_enz_{commit}"
-    command = ["git", "archive", f"--prefix={name}/", f"{commit}:torch_enz"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        sys.path.append(folder)
-        yield importlib.import_module(name)
 
 
 def timed(function):

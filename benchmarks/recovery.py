@@ -7,18 +7,16 @@ from functools import partial
 import numpy as np
 import scipy.fft
 import torch
-from common import header, package_at, peak_memory, race, row, run, timed
+from common import header, peak_memory, race, row, run, timed
 from real_problems import patches
 from scipy.sparse.linalg import LinearOperator
 from sklearn.decomposition import sparse_encode
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV, lasso_path, orthogonal_mp
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_enz as te
 from torch_enz.analysis import make_problem
 
 SEED = 5000
-RELEASE = "5e98467"
 SIZES = range(8, 29, 4)
 
 
@@ -170,36 +168,6 @@ def speed(args):
     }.items():
         errors, taken = timed(solve)
         row(name, f"{taken / 2:.2f}", f"{errors.mean():.4f}")
-
-
-def ambiguous(args):
-    """A compressible x at 32 × 96, beside the last release."""
-    generator = torch.Generator().manual_seed(SEED)
-    A = torch.randn(10, 32, 96, generator=generator, dtype=torch.float64)
-    draws = torch.randn(10, 96, generator=generator, dtype=A.dtype)
-    _, b, _ = remeasured(A, draws.sign() / (draws.abs().argsort(1) + 1), generator)
-    problems = list(zip(A.to(args.device), b.to(args.device)))[: 1 if args.quick else None]
-    with package_at(RELEASE) as release:
-        runs = {
-            name: lambda package=package: [package.recover(*problem) for problem in problems]
-            for name, package in {"now": te, RELEASE: release}.items()
-        }
-        seconds = race(runs, 1 if args.quick else 3)
-        header("", "ms a problem", "operations")
-        for name, solve in runs.items():
-            with Counter() as counter:
-                solve()
-            row(name, f"{seconds[name] / len(problems) * 1e3:.0f}", counter.count // len(problems))
-
-
-class Counter(TorchDispatchMode):
-    """Counts the operations that are not views, each of which would launch a kernel on a GPU."""
-
-    count = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.count += not func.is_view
-        return func(*args, **(kwargs or {}))
 
 
 def coding(args):
@@ -385,5 +353,5 @@ warnings.simplefilter("ignore")  # hard problems make every solver warn; the err
 if __name__ == "__main__":
     parts = {"paper": paper, "families": other_families, "speed": speed, "dct": matrix_free}
     parts |= {"coding": coding, "deconvolution": deconvolution, "memory": shrunk_memory}
-    parts |= {"ambiguous": ambiguous, "signals": many_signals, "joint": joint_memory}
+    parts |= {"signals": many_signals, "joint": joint_memory}
     run(__doc__, parts | {"engines": engines, "batch": large_batch, "trust": trust})

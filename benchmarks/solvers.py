@@ -1,4 +1,4 @@
-"""`ENZRecovery`, with and without a λ, beside `recover` and earlier releases. No seed here set a default."""
+"""`ENZRecovery`, with and without a λ, beside `recover`. No seed here set a default."""
 
 import warnings
 from collections import defaultdict
@@ -6,16 +6,13 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import header, package_at, peak_memory, row, run, timed
+from common import header, peak_memory, row, run, timed
 from drawn_problems import HELD_OUT, draw_sparse
 from recovery import SEED, ensemble, error, errors_of
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_enz as te
 from torch_enz.analysis import make_problem
 
-PLAIN_LBFGS = "eb46314"  # a release whose ENZRecovery has no preconditioner, and solves a batch one by one
-FIXED_LAM = "5e98467"  # a release whose ENZRecovery has one default λ, and no refit
 EXACT = 1e-6  # smaller errors count as this, so that rounding does not decide a ratio
 
 
@@ -30,36 +27,35 @@ def geometric_mean(ratios):
 
 def choice(args):
     groups = defaultdict(list)
-    with package_at(FIXED_LAM) as before:
-        solvers = te.ENZRecovery(), before.ENZRecovery(), partial(before.recover, kind="sparse")
-        for index in range(11 if args.quick else 330):
-            drawn = draw_sparse(index, SEED, largest=100 if args.quick else None)
-            A, b, x, _ = drawn.problem
-            results, seconds = zip(*(timed(partial(solve, A, b)) for solve in solvers))
-            errors = [max(error(result.x.numpy(), x), EXACT) for result in results]
-            held_out = drawn.operator in [operator.__name__ for operator in HELD_OUT]
-            for group in ("all", "held-out" if held_out else "tuning", drawn.operator, f"noise {drawn.noise}"):
-                groups[group].append((*errors, *seconds[:2], not results[0].converged))
-    header(
-        *("", "problems", "ours / recover", "over 2", "one λ / recover", "time / one λ's", "the same in total"),
-        *("error over 1 (unflagged)", "error under 0.2 (flagged)"),
-    )
+    solvers = te.ENZRecovery(), algorithm_1, partial(te.recover, kind="sparse")
+    for index in range(11 if args.quick else 330):
+        drawn = draw_sparse(index, SEED, largest=100 if args.quick else None)
+        A, b, x = map(torch.from_numpy, drawn.problem[:3])
+        results = [solve(A, b) for solve in solvers]
+        errors = [max(error(result.x.numpy(), x.numpy()), EXACT) for result in results]
+        held_out = drawn.operator in [operator.__name__ for operator in HELD_OUT]
+        for group in ("all", "held-out" if held_out else "tuning", drawn.operator, f"noise {drawn.noise}"):
+            groups[group].append((*errors, not results[0].converged))
+    header("", "problems", "ours / recover", "over 2", "λ given / recover", "over 1 (unflagged)", "under 0.2 (flagged)")
     for name, outcomes in groups.items():
-        ours, fixed, best, seconds, its_seconds, flagged = np.array(outcomes).T
-        errors = geometric_mean(ours / best), (ours > 2 * best).sum(), geometric_mean(fixed / best)
-        times = geometric_mean(seconds / its_seconds), f"{seconds.sum() / its_seconds.sum():.2f}"
+        ours, given, best, flagged = np.array(outcomes).T
         wrong = f"{(ours > 1).sum()} ({(1 - flagged)[ours > 1].sum():.0f})"
         right = f"{(ours < 0.2).sum()} ({flagged[ours < 0.2].sum():.0f})"
-        row(name, len(ours), *errors, *times, wrong, right)
+        row(
+            name,
+            len(ours),
+            geometric_mean(ours / best),
+            (ours > 2 * best).sum(),
+            geometric_mean(given / best),
+            wrong,
+            right,
+        )
 
 
 def paper(args):
     problem = ensemble(1 if args.quick else 50)
     some = [part[::10] for part in problem]
     header("", "success", "ms a problem in a batch", "alone")
-    for name, commit in {"plain L-BFGS": PLAIN_LBFGS, "one λ": FIXED_LAM}.items():
-        with package_at(commit) as before:
-            report(name, before.ENZRecovery(), problem, some, args.device)
     report("λ given", algorithm_1, problem, some, args.device)
     report("λ chosen", te.ENZRecovery(), problem, some, args.device)
     exact = errors_of(te.ENZRecovery(), ensemble(1 if args.quick else 50, (4, 8, 12, 16), noise=0), args.device)
@@ -77,39 +73,16 @@ def report(name, solve, problem, some, device):
     )
 
 
-def host_synchronisations(function):
-    """The operations that turn a tensor into a number, or whose result has a shape that depends on values."""
-    names, calls = {"item", "is_nonzero", "_local_scalar_dense", "nonzero"}, []
-
-    class Counting(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            calls.append(func.overloadpacket.__name__ in names)
-            return func(*args, **(kwargs or {}))
-
-    with Counting():
-        function()
-    return sum(calls)
-
-
 def many(device, count):
     A, b, _ = (part.to(device) for part in make_problem(32, 128, 6, batch=count, seed=SEED))
     te.ENZRecovery()(A[0], b[0])  # loads the code, unmeasured
     return lambda: len(te.ENZRecovery()(A, b).x)
 
 
-def cost(args):
-    count = 4 if args.quick else 512
-    A, b, _ = (part.to(args.device) for part in make_problem(32, 128, 6, batch=count, seed=SEED))
-    header(f"{count} problems of 32 × 128", "host synchronisations")
-    with package_at(FIXED_LAM) as before:
-        for name, solve in {
-            "one λ": before.ENZRecovery(),
-            "λ given": algorithm_1,
-            "λ chosen": te.ENZRecovery(),
-        }.items():
-            row(name, host_synchronisations(partial(solve, A, b)))
-    for size in [count] if args.quick else [128, 512, 2048, 8192]:
-        print(f"{size} problems: {peak_memory(many, args.device, size)[0] / 2**20:.0f} MiB")
+def memory(args):
+    header("problems of 32 × 128", "MiB")
+    for count in [4] if args.quick else [128, 512, 8192]:
+        row(count, f"{peak_memory(many, args.device, count)[0] / 2**20:.0f}")
 
 
 def batches(args):
@@ -125,4 +98,4 @@ def batches(args):
 
 warnings.simplefilter("ignore")  # the tables count the flags
 if __name__ == "__main__":
-    run(__doc__, {"choice": choice, "paper": paper, "cost": cost, "batches": batches})
+    run(__doc__, {"choice": choice, "paper": paper, "memory": memory, "batches": batches})

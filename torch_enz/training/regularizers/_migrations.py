@@ -29,5 +29,6 @@ def migrate_entropy_threshold(module: nn.Module, state: dict[str, Tensor], prefi
     """Keep the thresholds. The spread was measured in another way, so the next batch measures it anew."""
     if prefix + "level" not in state:
         return
-    zero = torch.zeros_like(state.pop(prefix + "level"))
-    state[prefix + "spread"] = state[prefix + "batches"] = zero
+    level = state.pop(prefix + "level")
+    for name in ("spread", "batches"):  # two tensors, since assign=True keeps them as they are
+        state[prefix + name] = torch.zeros_like(level)
