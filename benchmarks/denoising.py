@@ -1,6 +1,7 @@
 """`denoise` beside scikit-image's TV and, if installed, bm3d. No image here was used to set a default."""
 
 import importlib.util
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -85,11 +86,16 @@ def colour_photographs(args):
 
 def gradient_quality(args):
     flat = [data.shepp_logan_phantom(), 1.0 * data.horse(), 1.0 * data.binary_blobs(256, rng=1)]
-    baseline = {"TV, best weight in hindsight": tv_in_hindsight}
-    table("PSNR, grey photographs", photographs(args), baseline | variants(args.device, "gradient"))
+
+    def methods(**options):
+        """Ours with total variation has the same solver and the same four directions, and no entropy."""
+        plain = ours(args.device, "tv", diagonals=True, **options)
+        return {"TV in hindsight": tv_in_hindsight, "tv": plain} | variants(args.device, "gradient", **options)
+
+    table("PSNR, grey photographs", photographs(args), methods())
     if not (args.images or args.quick):
-        table("PSNR, piecewise constant", flat, baseline | variants(args.device, "gradient"))
-        table("PSNR, colour", colour_photographs(args), baseline | variants(args.device, "gradient", channel_axis=-1))
+        table("PSNR, piecewise constant", flat, methods())
+        table("PSNR, colour", colour_photographs(args), methods(channel_axis=-1))
 
 
 def nonlocal_quality(args):
@@ -298,6 +304,7 @@ def add_arguments(parser):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "denoise cannot tell")  # the tables show what comes of it
     parts = {"gradient": gradient_quality, "nonlocal": nonlocal_quality, "speed": speed, "large": large}
     parts |= {"textures": textures, "stars": stars, "traces": traces}
     run(__doc__, parts | {"pairs": real_pairs, "camera": simulated_cameras, "photons": photons}, add_arguments)
