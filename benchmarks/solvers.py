@@ -18,7 +18,7 @@ EXACT = 1e-6  # smaller errors count as this, so that rounding does not decide a
 
 def algorithm_1(A, b):
     """With the λ that suits the paper's ensemble."""
-    return te.ENZRecovery(0.005 * b.square().sum(-1) / b.shape[-1] ** 0.5)(A, b)
+    return te.ENZRecovery(0.005 * (b**2).sum(-1) / b.shape[-1] ** 0.5)(A, b)
 
 
 def geometric_mean(ratios):
@@ -30,9 +30,9 @@ def choice(args):
     solvers = te.ENZRecovery(), algorithm_1, partial(te.recover, kind="sparse")
     for index in range(11 if args.quick else 330):
         drawn = draw_sparse(index, SEED, largest=100 if args.quick else None)
-        A, b, x = map(torch.from_numpy, drawn.problem[:3])
+        A, b, x, _ = drawn.problem
         results = [solve(A, b) for solve in solvers]
-        errors = [max(error(result.x.numpy(), x.numpy()), EXACT) for result in results]
+        errors = [max(error(result.x.numpy(), x), EXACT) for result in results]
         held_out = drawn.operator in [operator.__name__ for operator in HELD_OUT]
         for group in ("all", "held-out" if held_out else "tuning", drawn.operator, f"noise {drawn.noise}"):
             groups[group].append((*errors, not results[0].converged))

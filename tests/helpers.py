@@ -5,13 +5,13 @@ import sys
 from collections import Counter
 from contextlib import contextmanager
 from types import MappingProxyType
-from unittest import mock
 
 import pytest
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 needs_fsdp_on_cpu = pytest.mark.skipif(torch.__version__ < "2.8", reason="FSDP2 in older torch needs a GPU")
 
@@ -96,6 +96,7 @@ class LikeCuda(Operations):
     SYNCS = MappingProxyType(
         {"_local_scalar_dense": 1, "nonzero": 1, "equal": 1, "masked_select": 1, "bincount": 2, "unique_dim": 1}
         | {"item": 1, "is_nonzero": 1}  # inference mode does not break these down
+        | {"_linalg_eigh": 1, "linalg_eigh": 1, "_linalg_svd": 1, "_linalg_check_errors": 1}  # these read a status
     )
     # By torch's list for use_deterministic_algorithms, in any version that we support.
     NONDETERMINISTIC = frozenset(["median", "nanmedian", "kthvalue", "histc", "put_", "put"])
@@ -123,15 +124,36 @@ class LikeCuda(Operations):
 
     @contextmanager
     def watching(self):
-        """``tolist`` dispatches nothing on a CPU."""
-        original = torch.Tensor.tolist
-
-        def tolist(tensor):
-            self.syncs += 1
-            return original(tensor)
-
-        with mock.patch.object(torch.Tensor, "tolist", tolist), self:
+        """With the copies between host and device, which dispatch nothing on a CPU."""
+        with _Copies(self), self:
             yield self
+
+
+class _Copies(TorchFunctionMode):
+    """Counts blocking copies. What is made with ``device="cpu"`` is on the host, and all else on the device."""
+
+    def __init__(self, gpu):
+        super().__init__()
+        self.gpu = gpu
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name, before = kwargs or {}, getattr(func, "__name__", ""), self.gpu.syncs
+        result = func(*args, **kwargs)
+        places = [hasattr(value, "on_host") for value in tree_leaves((args, kwargs)) if isinstance(value, torch.Tensor)]
+        on_host = kwargs.get("device") == "cpu" or (bool(places) and all(places))
+        if name in ("quantile", "nanquantile") or on_host:  # a quantile checks its fraction only on a CPU
+            self.gpu.syncs = before
+        if name == "to" and on_host and any(isinstance(arg, torch.device | torch.Tensor) for arg in args[1:]):
+            self.gpu.syncs += not kwargs.get("non_blocking")
+            return result.view_as(result)
+        if not on_host:
+            indices = args[1] if name in ("__getitem__", "__setitem__") else ()
+            by_list = any(isinstance(index, list) for index in (indices if isinstance(indices, tuple) else [indices]))
+            self.gpu.syncs += by_list or name in ("tensor", "new_tensor", "tolist", "cpu")
+        if isinstance(result, torch.Tensor) and (on_host or name == "cpu"):
+            result = result.view_as(result) if name == "cpu" else result
+            result.on_host = True
+        return result
 
 
 def _tf32(x):

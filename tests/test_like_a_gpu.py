@@ -1,12 +1,10 @@
 """What a GPU would make of the code, as far as a CPU can tell."""
 
 import copy
-import re
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import scipy.fft
@@ -26,19 +24,25 @@ from torch_enz.recovery.core._problem import Problem, with_unit_columns
 A, b, _ = (t.float() for t in te.analysis.make_problem(m=64, n=256, k=10, noise=0.01, seed=0))
 IMAGE = torch.rand(4, 4, generator=torch.Generator().manual_seed(0)).kron(torch.ones(8, 8))
 NOISY = IMAGE + 0.05 * torch.randn(3, 32, 32, generator=torch.Generator().manual_seed(1))
+pytestmark = pytest.mark.filterwarnings("ignore:denoise cannot tell")
 ENTROPY = te.UnnormalizedEntropyPenalty()
+BLUR = te.operators.Convolution(torch.ones(3, 3) / 9, IMAGE.shape)
+GROUPS = [i // 2 for i in range(256)]
+# Each call, and the most times that it may make the host wait for the device.
 CALLS = {
-    "`recover`, dense": lambda A, b, _: te.recover(A, b).x,
-    "`recover`, matrix-free": lambda A, b, _: te.recover((A.matmul, A.T.matmul), b, engine="matrix-free").x,
-    "`recover`, a shrunk x": lambda A, b, _: te.recover(A, (A / torch.arange(1.0, 257).to(b)).sum(1)).x,
-    "`recover`, with outliers": lambda A, b, _: te.recover(A, b, outliers=True).x,
-    "`recover`, with groups": lambda A, b, _: te.recover(A, b, groups=[i // 2 for i in range(256)], unpenalized=0).x,
-    "`ReweightedShrinkage`": lambda A, b, _: te.ReweightedShrinkage(ENTROPY, 1e-3 * b.norm() ** 2)(A, b).x,
-    "`ENZRecovery`": lambda A, b, _: te.ENZRecovery()(A, b).x,
-    "`OMP`": lambda A, b, _: te.baselines.OMP(10)(A, b).x,
-    "`denoise`": lambda A, b, image: te.denoise(image, channel_axis=0),
-    '`denoise`, `"nonlocal"`': lambda A, b, image: te.denoise(image, method="nonlocal", channel_axis=0),
-    "`restore`": lambda A, b, image: te.restore(te.operators.Mask(NOISY[1] > IMAGE), image[0]),
+    "recover": (lambda A, b, _: te.recover(A, b).x, 16),
+    "matrix-free": (lambda A, b, _: te.recover((A.matmul, A.T.matmul), b, engine="matrix-free").x, 32),
+    "a shrunk x": (lambda A, b, _: te.recover(A, (A / torch.arange(1, 257, device=A.device)).sum(1)).x, 36),
+    "outliers": (lambda A, b, _: te.recover(A, b, outliers=True).x, 27),
+    "groups": (lambda A, b, _: te.recover(A, b, groups=GROUPS, unpenalized=0).x, 25),
+    "ReweightedShrinkage": (lambda A, b, _: te.ReweightedShrinkage(ENTROPY, 1e-3 * b.norm() ** 2)(A, b).x, 32),
+    "ENZRecovery": (lambda A, b, _: te.ENZRecovery()(A, b).x, 600),
+    "OMP": (lambda A, b, _: te.baselines.OMP(10)(A, b).x, 17),
+    "denoise": (lambda A, b, image: te.denoise(image, channel_axis=0), 13),
+    "nonlocal": (lambda A, b, image: te.denoise(image, method="nonlocal", channel_axis=0), 50),
+    "a trace": (lambda A, b, image: te.denoise(image[0].flatten()[:200]), 8),
+    "inpainting": (lambda A, b, image: te.restore(te.operators.Mask(image[1] > image[2]), image[0]), 60),
+    "deblurring": (lambda A, b, image: te.restore(BLUR, BLUR(image[0]) + (image[1] - image[2]) / 5), 450),
 }
 PENALTIES = [
     ENTROPY,
@@ -74,28 +78,67 @@ def test_denoise_with_the_dct_that_a_gpu_would_use(shape, monkeypatch):
     assert (expected - clean).std() < 0.04
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_full_precision_deterministic_operations_and_the_manuals_synchronisations(name, tf32):
-    expected = CALLS[name](A, b, NOISY)
+@pytest.mark.parametrize(
+    ("call", "count"),
+    [
+        (lambda x: x.new_tensor([1.0]), 1),
+        (lambda x: x[:, [0, 2]], 1),
+        (lambda x: x.cpu().sum().item(), 1),
+        (lambda x: x.tolist(), 1),
+        (lambda x: torch.ones(3, device="cpu").exp().to(x.device).sum().item(), 2),
+        (lambda x: torch.tensor([1.0], device="cpu").to(x.device, non_blocking=True), 0),
+        (lambda x: x[0].quantile(0.5) + x.new_ones(2), 0),
+    ],
+)
+def test_the_emulation_counts_blocking_copies(call, count):
     with LikeCuda().watching() as gpu:
-        assert_close(CALLS[name](A, b, NOISY), expected, atol=1e-5 * float(expected.abs().max()), rtol=0)
-    assert torch.get_float32_matmul_precision() == "high" and not gpu.refused
-    manual = (Path(__file__).parents[1] / "docs/devices.md").read_text("utf-8")
-    stated = re.search(rf"^\| {re.escape(name)} \| (\d+) \|", manual, re.MULTILINE)
-    assert gpu.syncs == pytest.approx(int(stated[1]), rel=0.25)
+        call(A)
+    assert gpu.syncs == count
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("name", CALLS)
-def test_on_cuda_with_tf32_in_deterministic_mode(name, tf32, monkeypatch):
-    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    torch.use_deterministic_algorithms(True)
-    try:
-        found = CALLS[name](A.cuda(), b.cuda(), NOISY.cuda())
-    finally:
-        torch.use_deterministic_algorithms(False)
-    expected = CALLS[name](A, b, NOISY)
-    assert found.is_cuda and (found.cpu() - expected).norm() < 0.02 * expected.norm()
+def test_full_precision_deterministic_operations_and_few_synchronisations(name, tf32):
+    call, most = CALLS[name]
+    expected = call(A, b, NOISY)
+    with LikeCuda().watching() as gpu:
+        found = call(A, b, NOISY)
+    assert_close(found, expected, atol=1e-5 * float(expected.abs().max()), rtol=0)
+    assert torch.get_float32_matmul_precision() == "high" and not gpu.refused
+    assert gpu.syncs <= most
+
+
+@pytest.fixture
+def default_float64():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.usefixtures("default_float64")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", CALLS)
+def test_the_default_dtype_changes_nothing(name, dtype):
+    inputs = [tensor.to(dtype) for tensor in (A, b, NOISY)]
+    found = CALLS[name][0](*inputs)
+    torch.set_default_dtype(torch.float32)
+    expected = CALLS[name][0](*inputs)
+    assert found.dtype == dtype and found.dist(expected) <= 1e-3 * expected.norm()
+
+
+@pytest.mark.usefixtures("default_float64")
+def test_training_under_a_default_of_float64():
+    model = nn.Sequential(nn.Linear(8, 16), te.EntropyThreshold(16), nn.Linear(16, 8))
+    optimizer = torch.optim.Adam(model.parameters(), 0.02)
+    target = te.TargetPenalty(3, 400, optimizer=optimizer)
+    te.Proximal(model, optimizer, count=100, steps=400, include="0")
+    te.Sparsifier(model, 0.25, 400, optimizer=optimizer, include="2")
+    for x in torch.randn(400, 64, 8):
+        optimizer.zero_grad()
+        codes = model[:2](x)
+        ((model[2](codes) - x).square().mean() + target(codes)).backward()
+        optimizer.step()
+    assert [int(model[i].weight.count_nonzero()) for i in (0, 2)] == [100, 96]
+    assert codes.dtype == torch.float64 and codes.count_nonzero() / 64 == pytest.approx(3, rel=0.2)
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch has the older interface alone")

@@ -37,6 +37,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils._numerics import table_like
 from ...measures._magnitudes import energy, floored, squared
 from ..core._chunks import column_chunks
 from ..core._iteration import take
@@ -198,8 +199,8 @@ class ScaleMixture:
         trends = trends - trends.mean(1, keepdim=True)
         self.covariates = torch.cat([torch.ones_like(unit)[..., None], trends, torch.zeros_like(unit)[..., None]], -1)
 
-        self.usual = unit.new_tensor([[0, CALLERS_UNITS, 0, 0, 0, 0]])
-        self.firmness = unit.new_tensor([[0, 1, 1, 1, 1, 1]])
+        self.usual = table_like((0, CALLERS_UNITS, 0, 0, 0, 0), unit)[None]
+        self.firmness = table_like((0, 1, 1, 1, 1, 1), unit)[None]
         self.parameters = self.usual.repeat(len(unit), 1)
         # In the caller's units, the entries that stand out would be those of the strong columns.
         strong = _weighted_mean(trends[..., 0], (CALLERS_UNITS * self.weakness).softmax(1))

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils._numerics import widest
+from ..._utils._numerics import table_like, widest
 from ...measures._magnitudes import energy, floored, inner
 from ...operators._matrices import Dense
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
@@ -60,7 +60,7 @@ def solve_and_choose(
     everyone = torch.arange(len(x), device=x.device)
     source = everyone.repeat_interleave(len(LAMS))
     copies = problem._select(source)._with(places=torch.arange(len(source), device=x.device))
-    lams = copies.size.new_tensor(LAMS).repeat(len(x))[:, None] / math.sqrt(data.rows)
+    lams = table_like(LAMS, copies.size).repeat(len(x))[:, None] / math.sqrt(data.rows)
     runs = run(copies._with(lam=_as_strong(copies, lams) if own_penalty else lams), x[source])
 
     bound = torch.full_like(lams, attainable(0, problem._inputs.b))
