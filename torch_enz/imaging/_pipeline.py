@@ -27,7 +27,7 @@ from .priors._prior import Prior, resolvable
 _LEAST_UNIT = 1e-3  # of the range. With λ given, σ only sets the units and the defaults of C and ε.
 _MUCH_TEXTURE = 0.25  # of even the finest grain in the plainest blocks: no floor of noise shows, and the caller is told
 _WIENER_BLOCK = 16
-_WIENER_WEIGHT = 0.7  # in a mean with the prior's result: the two err differently, so that beats either
+_WIENER_WEIGHT = 0.55  # in a mean with the prior's result: the two err differently, so that beats either
 
 
 class Pipeline(NamedTuple):

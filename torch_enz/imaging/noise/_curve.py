@@ -126,12 +126,13 @@ def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _line(x: Tensor, variances: Tensor, weights: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
-    """a and b ≥ 0, by least squares in relative errors. b is 0 unless it meets Schwarz's criterion."""
+    """a and b ≥ 0, by least squares in relative errors. b counts half where it just meets Schwarz's criterion."""
     relative = weights / variances.square()
     centre, level = weighted_mean(x, relative), weighted_mean(variances, relative)
     spread = (relative * (x - centre).square()).sum(-1, keepdim=True)
     gain = ((relative * (x - centre) * variances).sum(-1, keepdim=True) / spread).nan_to_num(0, 0, 0).clamp_min(0)
-    gain = gain.where(gain.square() * spread > math.log(pixels), 0)
+    evidence = (gain.square() * spread).square()
+    gain = (gain * evidence / (evidence + math.log(pixels) ** 2)).where(evidence > 1, 0)
     return (level - gain * centre).nan_to_num(1), gain
 
 

@@ -35,7 +35,7 @@ class Round(NamedTuple):
 
 
 _FIRST = Round(size=6, feedback=1.0, noise=1.0, threshold=0.38, scale=3.0)
-_LATER = Round(size=6, feedback=0.23, noise=0.3, threshold=0.29, scale=1.95)
+_LATER = Round(size=6, feedback=0.25, noise=0.305, threshold=0.3, scale=1.95)
 
 
 def denoise_nonlocal(noisy: Tensor) -> Tensor:
