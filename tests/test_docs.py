@@ -1,6 +1,7 @@
-"""The manual's snippets run, its links lead somewhere, and its reference and gallery are whole."""
+"""The manual's snippets print what they say, its links lead somewhere, and its reference and gallery are whole."""
 
 import re
+import sys
 from operator import attrgetter
 from pathlib import Path
 
@@ -21,13 +22,52 @@ def snippets(page):
 SNIPPETS = {f"{page.name}:{i}": code for page in PAGES if page != TUTORIAL for i, code in enumerate(snippets(page))}
 
 
+NUMBER = r"(?<![\w.])-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+def check_claim(claim, printed):
+    """A claim is the comment on a ``print``, up to a semicolon. Its quoted words must be printed.
+
+    Its numbers must be those printed, to their last digit, or to a fifth after "about". After "with", more may be.
+    """
+    words, numbers = re.findall(r'"(.*?)"', claim), re.findall(NUMBER, claim)
+    assert words or numbers, f"nothing says what is printed: {printed}"
+    assert [word for word in words if word not in printed] == []
+    found = [float(number) for number in re.findall(NUMBER, printed)]
+    stated = [
+        pytest.approx(float(number), rel=0.2 * ("about" in claim), abs=0.5 * 0.1 ** len(number.partition(".")[2]))
+        for number in numbers
+    ]
+    assert all(number in found for number in stated) if "with" in claim or not numbers else found == stated, printed
+
+
+def run(code):
+    """Run a snippet, check each ``print``, and give the names that it made."""
+
+    def checked_print(*values):
+        comment = code.splitlines()[sys._getframe(1).f_lineno - 1].partition("  # ")[2]
+        check_claim(comment.partition(";")[0], " ".join(map(str, values)))
+
+    exec(code, names := {"print": checked_print})
+    return names
+
+
+@pytest.mark.parametrize(
+    ("claim", "printed"),
+    [("", "1"), ("4 and 20", "[4, 9, 20]"), ("about 10", "tensor(7.)"), ("2.05", "2.06"), ('"sparse"', "shrunk")],
+)
+def test_a_wrong_claim_is_noticed(claim, printed):
+    with pytest.raises(AssertionError):
+        check_claim(claim, printed)
+
+
 @pytest.mark.parametrize("code", SNIPPETS.values(), ids=SNIPPETS)
-def test_snippet_runs(code, tmp_path, monkeypatch):
+def test_snippet_prints_what_it_says(code, tmp_path, monkeypatch):
     for extra in ("sklearn", "deepinv"):
         if extra in code:
             pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
+    run(code)
 
 
 @pytest.mark.slow
@@ -35,7 +75,7 @@ def test_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     pytest.importorskip("sklearn")
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(snippets(TUTORIAL)), names := {})
+    names = run("\n".join(snippets(TUTORIAL)))
     names["plt"].close("all")
 
     pictures = re.findall(r"\(figures/(.*?)\)", TUTORIAL.read_text("utf-8"))
@@ -66,3 +106,18 @@ def test_gallery_has_every_example():
     linked = re.findall(r"\]\(\.\./(examples/.*?)\)", (ROOT / "docs/gallery.md").read_text("utf-8"))
     scripts = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("examples/**/*.py") if path.stem != "common"]
     assert sorted(linked) == sorted(scripts)
+
+
+def test_the_architecture_page_matches_the_tree():
+    """Each folder and each module that it names is there, and it leaves out no folder."""
+    text, package = (ROOT / "docs/architecture.md").read_text("utf-8"), ROOT / "torch_enz"
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    paths = [
+        path.as_posix() + "/" * path.is_dir() for top in ("torch_enz", "tests") for path in (ROOT / top).rglob("*")
+    ]
+    named = re.findall(r"`([\w/]+/|(?:[\w/]+/)?_[\w/]+|[\w/]+\.py)`", prose)
+    wanted = [name if name.endswith(("/", ".py")) else f"{name}.py" for name in named]
+    missing = [name for name in wanted if not any(path.endswith(f"/{name}") for path in paths)]
+    assert len(wanted) > 40 and [name for name in missing if not (ROOT / name).exists()] == []
+    folders = [path.parent.name for path in package.glob("*/**/__init__.py")]
+    assert [name for name in folders if not re.search(rf"[`/]{name}/", prose)] == []

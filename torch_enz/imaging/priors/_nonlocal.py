@@ -18,6 +18,7 @@ from ._spectral_prox import spectral_prox
 
 _ROUNDS = 5
 _STRIDE = 4  # between the reference patches, each of which gathers a group
+_TAPER = 5.0  # how much less a patch's rim counts than its centre
 _GROUP = 32  # patches
 _RADIUS = 16  # of the search around a reference
 _NOISE_IN_MATCHING = 0.1  # the fraction of the noisy image in what is matched, which keeps faint texture in sight
@@ -56,6 +57,8 @@ def one_round(image: Tensor, noisy: Tensor, setting: Round, index: int) -> Tenso
     steps = torch.arange(size, device=image.device)
     within = (steps[:, None] * image.shape[-1] + steps).flatten()
     unit = setting.noise * (math.sqrt(count) + size)
+    bell = torch.exp(-_TAPER * ((steps.to(image.dtype) - (size - 1) / 2) / size) ** 2)
+    window = bell.outer(bell).flatten()
 
     sources = image.lerp(noisy, setting.feedback).transpose(0, 1).flatten(1).contiguous()
     totals, votes = torch.zeros_like(sources), torch.zeros_like(sources)
@@ -66,19 +69,19 @@ def one_round(image: Tensor, noisy: Tensor, setting: Round, index: int) -> Tenso
             mean = matrices.mean(1, keepdim=True)
             shrunk, rank = spectral_prox(matrices.sub_(mean), unit, setting.threshold, setting.scale)
             trust = 1 / (1 + rank.clamp_min(0))  # the noise that a group keeps goes with its rank
-            total.scatter_add_(0, pixels, shrunk.add_(mean).mul_(trust[:, None, None]).flatten())
+            total.scatter_add_(0, pixels, shrunk.add_(mean).mul_(trust[:, None, None] * window).flatten())
             vote.scatter_add_(0, some.flatten(), trust[:, None].expand_as(some).flatten())
-    weights = _spread(_spread(votes, size, 1), size, image.shape[-1])
+    weights = _spread(_spread(votes, bell, 1), bell, image.shape[-1])
     # In a flat region a tie may leave a pixel in no group.
     result = torch.where(weights > 0, totals / weights, sources)
     return result.view(image.transpose(0, 1).shape).transpose(0, 1)
 
 
-def _spread(votes: Tensor, size: int, step: int) -> Tensor:
+def _spread(votes: Tensor, bell: Tensor, step: int) -> Tensor:
     """From each patch's first pixel to the others along one axis."""
     spread = torch.zeros_like(votes)
-    for index in range(size):
-        spread[:, index * step :].add_(votes[:, : votes.shape[1] - index * step])
+    for index, weight in enumerate(bell):
+        spread[:, index * step :].addcmul_(votes[:, : votes.shape[1] - index * step], weight)
     return spread
 
 
