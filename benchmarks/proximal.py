@@ -92,7 +92,7 @@ def cost(args):
             contenders = {key: partial(hook_only, hook, optimizer) for key, hook in hooks.items()}
             seconds = race({"L1": hand_written} | contenders, 1 if args.quick else 9)
             ratios = [f"{seconds[key] / seconds['L1']:.2f}" for key in hooks]
-            row(f"{type(optimizer).__name__}, {name}", f"{seconds['L1'] / 8 * 1e3:.0f}", *ratios)
+            row(f"{type(optimizer).__name__}, {name}", f"{seconds['L1'] / 8 * 1e3:.0f}", *[*ratios, ""][:2])
 
 
 if __name__ == "__main__":

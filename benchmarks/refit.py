@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from common import run
+from common import header, row, run
 from drawn_images import TASKS, draw_task, score
 from noisy_crops import KINDS, noisy_crop
 
@@ -18,8 +18,8 @@ WORTH_A_CHANGE = 0.02  # dB
 
 def coordinate_search(module, names, quality, args):
     """Scale each field of the module's named tuples by 1.25 or 0.8, for as long as that is worth a change."""
-    best = quality()
-    print(f"{best:.2f} dB as it is")
+    first = best = quality()
+    header("constants", "as they are, dB", "best, dB")
     for name in names[: 1 if args.quick else None]:
         for field in getattr(module, name)._fields[: 1 if args.quick else None]:
             for factor in (1.25, 0.8):
@@ -33,7 +33,7 @@ def coordinate_search(module, names, quality, args):
                         setattr(module, name, before)
                         break
                     best = reached
-        print(f"{best:.2f} dB, {name} = {getattr(module, name)}", flush=True)
+        row(f"{name} = {getattr(module, name)}", f"{first:.2f}", f"{best:.2f}")
 
 
 def mean_psnr(crops, denoise):

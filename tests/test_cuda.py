@@ -117,7 +117,7 @@ def test_proximal_makes_the_host_wait_for_nothing(options, fused):
 def test_model_penalty_makes_the_host_wait_for_nothing(options):
     model = convolutional()[0]
     term = te.ModelPenalty(model, **options)
-    expected = term()
+    expected = term().detach()
     model.cuda()
     torch.testing.assert_close(term().cpu(), expected)
     with waiting_is_an_error():
@@ -150,7 +150,8 @@ def test_a_target_is_held_without_a_wait():
 
     train(model, optimizer, loss, 2)
     with waiting_is_an_error():
-        train(model, optimizer, loss, 598)
+        train(model, optimizer, loss, 597)
+    train(model, optimizer, loss, 1)  # the last step reads the count, to warn if it is off
     codes = gate(encoder(torch.randn(1000, 16, device="cuda")))
     assert codes.count_nonzero().item() / 1000 == pytest.approx(4, rel=0.15)
 
