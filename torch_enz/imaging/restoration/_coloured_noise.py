@@ -59,9 +59,14 @@ def _transfer_function(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _residual_power(problem: Problem) -> Tensor:
-    """The periodogram of Aᵀ times the guess's residual, (B, N)."""
-    power = torch.fft.rfft2(problem.adjoint(problem.residual(problem.guess))).abs().square().sum(1)
-    return power.flatten(1) / problem.active.sum(1, keepdim=True)
+    """The periodogram of Aᵀ times the guess's residual, (B, N), without the steep flanks of clipped highlights."""
+    near_clipped, near_any = (
+        problem.forward(problem.measurements.adjoint(rows / problem.gain))
+        for rows in (problem.clipped, problem.clipped | problem.active)
+    )
+    counted = problem.active & (near_clipped <= _NEGLIGIBLE * near_any.abs())
+    power = torch.fft.rfft2(problem.adjoint(problem.residual(problem.guess) * counted)).abs().square().sum(1)
+    return power.flatten(1) / counted.sum(1, keepdim=True)
 
 
 def _whittle_fit(periodogram: Tensor, spectra: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
