@@ -199,7 +199,8 @@ def plot_signal(x: Tensor, ax: "Axes | None" = None, *, estimate: Tensor | None 
         >>> te.plots.plot_signal(torch.tensor([0.0, 2.0]), estimate=torch.tensor([0.0, 1.9])).get_ylabel()
         'value'
     """
-    ax, truth = _axes(ax, xlabel="index", ylabel="value"), _array(x)
+    ax = _axes(ax, xlabel="index", ylabel="value")
+    truth = _array(x)
     ax.axhline(0, color="0.7", linewidth=0.5)
     ax.vlines(np.flatnonzero(truth), 0, truth[truth != 0], color="k", linewidth=1, label="truth")
     if estimate is not None:

@@ -34,12 +34,14 @@ def conjugate_gradients(
     """
     x, residual, direction = start.clone(), residual.clone(), precondition(residual)
     size = dot(residual, direction)
-    enough, decrease = reduction * size, torch.zeros_like(size)
+    enough = reduction * size
+    decrease = torch.zeros_like(size)
     going = size > enough
     for step in range(steps):
         if step and step % period == 0:
             if least_decrease is not None:
-                going, decrease = going & (decrease > least_decrease(x)), torch.zeros_like(size)
+                going = going & (decrease > least_decrease(x))
+                decrease = torch.zeros_like(size)
             if not going.any():
                 break
         curved = apply(direction)
@@ -49,7 +51,8 @@ def conjugate_gradients(
         x.addcmul_(length, direction)
         residual.addcmul_(length, curved, value=-1)
         decrease.addcmul_(length, size)
-        scaled, last = precondition(residual), size
+        scaled = precondition(residual)
+        last = size
         size = dot(residual, scaled)
         going &= size > enough
         direction = scaled.addcmul_((size / last).where(going, 0), direction)

@@ -50,7 +50,8 @@ def full_precision() -> _SharedContext:
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    cudnn, newer = torch.backends.cudnn, hasattr(torch.backends, _NEWER)
+    cudnn = torch.backends.cudnn
+    newer = hasattr(torch.backends, _NEWER)
     operations = [_setting(f"backends.{name}") for name in _OPERATIONS if newer]
     with ExitStack() as undo:
         # A setting of "none" reads as its parent's, so the parents are cleared first to learn each one's own.

@@ -93,7 +93,8 @@ def wavelet_coefficients(
         >>> te.analysis.wavelet_coefficients(torch.ones(128, 128)).shape
         torch.Size([1, 16384])
     """
-    pywt, channels = require("pywt", "wavelets"), _channels(image, channel_axis)
+    pywt = require("pywt", "wavelets")
+    channels = _channels(image, channel_axis)
     transforms = [pywt.wavedec2(c, wavelet, "periodization", levels) for c in channels.numpy(force=True)]
     return to_tensor("image", np.stack([pywt.ravel_coeffs(t)[0] for t in transforms]), channels.device)
 

@@ -56,9 +56,12 @@ def make_problem(
         >>> tuple(A.shape), int(x.count_nonzero()), round(float(x.abs().max()))
         ((64, 512), 8, 1000)
     """
-    m, n = check_count("m", m), check_count("n", n)
-    k, count = check_count("k", k, most=n), 1 if batch is None else check_count("batch", batch)
-    noise, correlation = check_number("noise", noise), check_number("correlation", correlation, at_most=1)
+    m = check_count("m", m)
+    n = check_count("n", n)
+    k = check_count("k", k, most=n)
+    count = 1 if batch is None else check_count("batch", batch)
+    noise = check_number("noise", noise)
+    correlation = check_number("correlation", correlation, at_most=1)
     generator = torch.Generator("cpu").manual_seed(seed)
 
     def normal(*shape: int) -> Tensor:

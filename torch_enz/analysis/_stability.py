@@ -72,16 +72,19 @@ def stability_bounds(
         0.2
     """
     k = check_count("k", k)
-    n, guaranteed = check_count("n", n, least=2 * k), True
+    n = check_count("n", n, least=2 * k)
+    guaranteed = True
     if isinstance(delta, IsometryConstant):
         if delta.order < 2 * k:
             raise ValueError(f"delta must be of order 2k = {2 * k} or more, got order {delta.order}")
         if not (delta.exact or allow_sampled):
             raise ValueError(f"delta is {delta}: pass an exact one, or allow_sampled=True for an estimate")
-        guaranteed, delta = delta.exact, delta.value
+        guaranteed = delta.exact
+        delta = delta.value
     if check_number("delta", delta) >= 1:
         raise ValueError(f"the theorem needs delta below 1, got {delta:g}: lower k, or add rows to A")
-    tails, noise_norm = check_number("tails", tails), check_number("noise_norm", noise_norm)
+    tails = check_number("tails", tails)
+    noise_norm = check_number("noise_norm", noise_norm)
     blocks = math.ceil((n - 2 * k) / k)
     union = (math.sqrt(2 * blocks) * delta * tails + math.sqrt(1 + delta) * noise_norm) / (1 - delta)
     return StabilityBounds(union, union + tails, guaranteed)

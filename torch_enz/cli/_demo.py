@@ -28,11 +28,17 @@ from ._files import write_atomically
 
 PIXELS = 12
 _FACES, _TRAINING_FACES = 100, 80  # the other images of scikit-image's sample are not faces
-_HIDDEN, _STEPS, _LEARNING_RATE = 16, 600, 3e-3
+_HIDDEN = 16
+_STEPS = 600
+_LEARNING_RATE = 3e-3
 _RED = (1.0, 0.1, 0.1)
 SIDE, _MARGIN = 256, 24  # of a panel, in pixels
-_K, _NOISE, _SIGMA = 20, 0.02, 0.1
-_FACE, _SAMPLED, _PIXEL_NOISE = (slice(90, 218), slice(180, 308)), 0.4, 0.01
+_K = 20
+_NOISE = 0.02
+_SIGMA = 0.1
+_FACE = (slice(90, 218), slice(180, 308))
+_SAMPLED = 0.4
+_PIXEL_NOISE = 0.01
 _Rows = list[tuple[str, str, str]]
 
 
@@ -91,7 +97,8 @@ def figure(truth: Tensor, signals: dict[str, Tensor], *image_rows: dict[str, Ten
         ]
 
     for column, (solver, signal) in enumerate(signals.items()):
-        left, axis = _MARGIN + column * pitch, _MARGIN + SIDE / 2
+        left = _MARGIN + column * pitch
+        axis = _MARGIN + SIDE / 2
         draw.text((left, 4), solver, "black", font_size=15)
         draw.line((left, axis, left + SIDE, axis), "silver")
         for u, v in points(truth, left):
@@ -100,7 +107,8 @@ def figure(truth: Tensor, signals: dict[str, Tensor], *image_rows: dict[str, Ten
             draw.ellipse((u - 3, v - 3, u + 3, v + 3), outline="crimson")
     for row, images in enumerate(image_rows, 1):
         for column, (name, image) in enumerate(images.items()):
-            left, top = _MARGIN + column * pitch, row * pitch + _MARGIN
+            left = _MARGIN + column * pitch
+            top = row * pitch + _MARGIN
             draw.text((left, top + 4), name, "black", font_size=15)
             panel = Image.fromarray((image.clamp(0, 1) * 255).round().byte().numpy())
             sheet.paste(panel.resize((SIDE, SIDE), Image.Resampling.NEAREST), (left, top + _MARGIN - 2))
@@ -123,7 +131,8 @@ def run(arguments: argparse.Namespace) -> int:
     photograph = torch.from_numpy(camera()) / 255
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecoveryWarning)  # a poor λ of a baseline's grid need not converge
-        (truth, spikes, spike_rows), (sensed, sensed_rows) = _spikes(), _sensed(photograph[_FACE])
+        (truth, spikes, spike_rows) = _spikes()
+        (sensed, sensed_rows) = _sensed(photograph[_FACE])
     denoised, denoised_rows = _denoised(photograph[60 : 60 + SIDE, 130 : 130 + SIDE])
     say(f"Faces: a network chooses {PIXELS} pixels and redraws unseen faces from them.")
     say(f"Spikes: {_K} of {len(truth)} entries from 64 measurements with {_NOISE:.0%} noise.")
@@ -137,7 +146,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _chosen() -> tuple[dict[str, Tensor], _Rows]:
     training, test = faces()
-    rows, pixels, redrawn = [], {}, {}
+    rows = []
+    pixels = {}
+    redrawn = {}
     for name, penalty in (("entropy", None), ("group lasso", L1Penalty())):
         choice, seconds = _timed(choose_pixels, training, test, penalty)
         pixels[f"{PIXELS} pixels, {name}"], redrawn[f"redrawn, {name}"] = choice.pixels, _four(choice.redrawn)
@@ -160,7 +171,8 @@ def _spikes() -> tuple[Tensor, dict[str, Tensor], _Rows]:
         "ISTA, best lam": lambda: _in_hindsight(baselines.ISTA, as_operator(A), b, x, 3000),
         "IHT, true k": lambda: baselines.IHT(_K)(A, b).x,
     }
-    rows, signals = [], {}
+    rows = []
+    signals = {}
     for name, solve in solvers.items():
         signals[name], seconds = _timed(solve)
         rows.append((name, f"error {(signals[name] - x).norm() / x.norm():.3f}", seconds))
@@ -178,7 +190,8 @@ def _sensed(clean: Tensor) -> tuple[dict[str, Tensor], _Rows]:
         "photograph, recover": lambda: recover(A, b).x,
         "photograph, L1 at best lam": lambda: _in_hindsight(baselines.FISTA, A, b, cosines(clean.flatten()), 200),
     }
-    rows, images = [], {"photograph": clean, "its sampled pixels": pixels.adjoint(b).view(clean.shape)}
+    rows = []
+    images = {"photograph": clean, "its sampled pixels": pixels.adjoint(b).view(clean.shape)}
     for name, solve in solvers.items():
         x, seconds = _timed(solve)
         images[name] = cosines.adjoint(x).view(clean.shape)
@@ -187,7 +200,8 @@ def _sensed(clean: Tensor) -> tuple[dict[str, Tensor], _Rows]:
 
 
 def _denoised(clean: Tensor) -> tuple[dict[str, Tensor], _Rows]:
-    rows, images = [], {"clean": clean, "noisy": clean + _SIGMA * seeded_normal(clean.shape, clean)}
+    rows = []
+    images = {"clean": clean, "noisy": clean + _SIGMA * seeded_normal(clean.shape, clean)}
     for method in METHODS:
         images[method], seconds = _timed(denoise, images["noisy"], method=method)
         rows.append((f"denoise, {method}", _psnr(images[method], clean), seconds))

@@ -68,13 +68,15 @@ def _reference_of(job: Job, arguments: argparse.Namespace) -> Path:
 
 
 def _denoise_file(job: Job, arguments: argparse.Namespace) -> str:
-    limit, sigma = arguments.max_megapixels * 1e6, arguments.sigma
+    limit = arguments.max_megapixels * 1e6
+    sigma = arguments.sigma
     pictures, encode = open_conversion(job.source, job.target, limit)
     for picture in pictures:
         if picture.white > 1 and (sigma or 0) > 1:
             raise ValueError(f"--sigma counts white as 1, got {sigma:g}: divide it by {picture.white}")
     if arguments.reference is not None:
-        reference, noisy = _reference_of(job, arguments), intensities(read_picture(job.source, limit))
+        reference = _reference_of(job, arguments)
+        noisy = intensities(read_picture(job.source, limit))
         try:
             clean = intensities(read_picture(reference, limit))
         except ValueError as error:
@@ -128,7 +130,8 @@ def intensities(picture: Picture) -> np.ndarray:
 def with_intensities(picture: Picture, values: np.ndarray) -> Picture:
     """``values`` is used up."""
     pixels = picture.pixels.copy()
-    stored, missing = pixels[..., picture.measured], ~np.isfinite(values)
+    stored = pixels[..., picture.measured]
+    missing = ~np.isfinite(values)
     if stored.dtype.kind != "f":
         values[missing] = 0
         values *= picture.white

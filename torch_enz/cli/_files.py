@@ -17,7 +17,8 @@ class Job(NamedTuple):
 
 def plan(inputs: list[Path], output: str) -> list[Job]:
     """A folder stands for the images in and below it, whose places the output folder keeps."""
-    path, named = Path(output), []
+    path = Path(output)
+    named = []
     for source in inputs:
         named += _images_in(source, path) if source.is_dir() else [(source, Path(source.name))]
     if not (path.is_dir() or output.endswith(("/", "\\")) or not path.suffix):

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._utils._checks import check_count, check_number, to_tensor
 from ._statistics import quantile, sample
 
-_EXTREME = 1e5  # usual steps between neighbours; a value further out would leave single precision no digit for the rest
-_NEAR = 256  # such steps from zero, within which single precision resolves 2⁻¹⁶ of one
-_FAINT = 2**-7  # of a wide integer type's range
+_EXTREME = 1e5  # in usual steps between neighbours; a value further out would cost the others their digits
+_NEAR = 256  # within this many such steps of zero, single precision resolves 2⁻¹⁶ of a step
+_FAINT = 2**-7  # values below this fraction of a wide integer type's range draw a warning
 
 
 def repack(result: Tensor, image: Any) -> Any:
@@ -94,7 +94,8 @@ def normalise(image: Tensor, known: Tensor) -> Planes:
     here, there = (sample(image.narrow(axis, start, image.shape[axis] - 1)) for start in (0, 1))
     steps = (here - there).abs()
     varied = (steps > 0) & steps.isfinite()
-    step, centre = quantile(steps, 0.5, varied), quantile(here, 0.5, varied)
+    step = quantile(steps, 0.5, varied)
+    centre = quantile(here, 0.5, varied)
     span = (image.nan_to_num(-torch.inf).amax((2, 3)) - image.nan_to_num(torch.inf).amin((2, 3)))[..., None]
     step = step.where(step > 0, span.where((span > 0) & span.isfinite(), 1))
     centre = centre.where(centre.isfinite(), quantile(here, 0.5).nan_to_num(0))

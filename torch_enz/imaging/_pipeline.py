@@ -24,10 +24,10 @@ from .noise._defects import filled, flat_areas, hot_pixels
 from .noise._model import SMALLEST, NoiseModel, fit_noise, noise_variances
 from .priors._prior import Prior, resolvable
 
-_LEAST_UNIT = 1e-3  # of the range. With λ given, σ only sets the units and the defaults of C and ε.
-_MUCH_TEXTURE = 0.25  # of even the finest grain in the plainest blocks: no floor of noise shows, and the caller is told
+_LEAST_UNIT = 1e-3  # the least σ, over the image's range, if λ is given and σ only sets units and defaults
+_MUCH_TEXTURE = 0.25  # the caller is warned if this fraction of even the finest grain is kept as texture
 _WIENER_BLOCK = 16
-_WIENER_WEIGHT = 0.55  # in a mean with the prior's result: the two err differently, so that beats either
+_WIENER_WEIGHT = 0.55  # the Wiener filter's weight in a mean with the prior's result, which beats either
 
 
 class Pipeline(NamedTuple):
@@ -95,7 +95,8 @@ def _root_mean(variances: Tensor, unit: Tensor) -> Tensor:
 
 def remove_noise(noisy: Tensor, model: NoiseModel, prior: Prior, unit: Tensor) -> Tensor:
     """(B, C, H, W) -> (B, C, H, W). ``unit`` is as in :meth:`Prior.fitted_to`."""
-    spectrum, (height, width) = model.spectrum, noisy.shape[2:]
+    spectrum = model.spectrum
+    (height, width) = noisy.shape[2:]
     stable = (spectrum.basis @ model.curve.stabilise(noisy.flatten(2))).view_as(noisy)
     if not model.unusual.any():
         levels = resolvable(spectrum.levels(1, 1), stable)
@@ -114,7 +115,8 @@ def remove_noise(noisy: Tensor, model: NoiseModel, prior: Prior, unit: Tensor) -
 
 def _whitened_pass(coefficients: Tensor, model: NoiseModel, prior: Prior, unit: Tensor, zoom: int) -> Tensor:
     """From an image's DCT to the denoised one's."""
-    noisy, spectrum = dct(coefficients, (2, 3), inverse=True), model.spectrum
+    noisy = dct(coefficients, (2, 3), inverse=True)
+    spectrum = model.spectrum
     levels = resolvable(spectrum.levels(noisy.shape[2], noisy.shape[3], zoom), noisy)
     white = prior(dct(coefficients / levels, (2, 3), inverse=True), unit)
     first = dct(dct(white, (2, 3)) * levels, (2, 3), inverse=True)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-SAMPLES = 2**13  # values, from which a mean or a quantile is good to about 1%
+SAMPLES = 2**13  # from this many values, a mean or a quantile is good to about 1%
 
 
 def quantile(values: Tensor, fraction: float, valid: Tensor | None = None) -> Tensor:

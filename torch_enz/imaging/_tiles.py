@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-TILE, OVERLAP = 640, 48
+TILE = 640
+OVERLAP = 48
 
 
 def tiles(height: int, width: int, side: int | None) -> list[tuple[slice, slice]]:

@@ -16,7 +16,8 @@ _STRIDE = 4
 def wiener(noisy: Tensor, first: Tensor, levels: Tensor) -> Tensor:
     """(B, C, H, W), with ``levels`` of shape (B, C, size, size) for blocks of that size, a multiple of 4."""
     height, width, size = *noisy.shape[2:], levels.shape[-1]
-    basis, margin = cosines(size, noisy), size - _STRIDE
+    basis = cosines(size, noisy)
+    margin = size - _STRIDE
     window = torch.signal.windows.cosine(size, dtype=noisy.dtype, device=noisy.device)
     margins = (margin, margin + -width % _STRIDE, margin, margin + -height % _STRIDE)
     down = (pad(t, margins, "reflect").unfold(2, size, _STRIDE) @ basis.T for t in (noisy, first))

@@ -32,7 +32,8 @@ class SparsifierDriver:
         example_inputs: Any = None,
         multiple_of: int = 1,
     ) -> None:
-        include, exclude = as_list(include), as_list(exclude)
+        include = as_list(include)
+        exclude = as_list(exclude)
         self._sparsity = sparsity
         self._options: dict[str, Any] = {"pattern": pattern, "include": include, "exclude": exclude}
         self._options |= {"example_inputs": example_inputs, "multiple_of": multiple_of}
@@ -93,7 +94,8 @@ class SparsifierDriver:
     def _end(self) -> None:
         """Restore the zeros if only a trace of the pruned weights has come back, and otherwise say what happened."""
         self._detach()
-        sparsifier, run = self.sparsifier, self.sparsifier._run
+        sparsifier = self.sparsifier
+        run = self.sparsifier._run
         if not run.settled:
             reason = "the run stopped early: train for more of the steps that the trainer was given"
         elif run.revived_energy() < _NEGLIGIBLE:

@@ -24,10 +24,13 @@ class Table(NamedTuple):
 
 def standardized(X: Any, targets: np.ndarray, weights: np.ndarray, intercept: bool) -> Table:
     """``targets`` and ``weights`` are (B, m). Without an intercept nothing is centred."""
-    rounding, fractions = _CONSTANT * np.finfo(X.dtype).eps, weights.sum(0) / weights.sum()
+    rounding = _CONSTANT * np.finfo(X.dtype).eps
+    fractions = weights.sum(0) / weights.sum()
     if scipy.sparse.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
         X = scipy.sparse.csr_array(X, dtype=float, copy=True)
-        means, offsets, squares = intercept * (fractions @ X), np.zeros(X.shape[1]), fractions @ X.power(2)
+        means = intercept * (fractions @ X)
+        offsets = np.zeros(X.shape[1])
+        squares = fractions @ X.power(2)
         variances = squares - means**2
         factors = _reciprocal(np.sqrt(variances * (variances > np.finfo(float).eps ** 0.5 * squares)))
         design = scipy.sparse.hstack([X.multiply(factors), np.ones((len(fractions), int(intercept)))], "csr")
@@ -37,7 +40,8 @@ def standardized(X: Any, targets: np.ndarray, weights: np.ndarray, intercept: bo
         X -= first
         X /= (peaks := np.maximum(abs(X).max(0), np.finfo(float).tiny))  # squares then neither overflow nor vanish
         X -= (means := intercept * (fractions @ X))
-        offsets, spreads = first + peaks * means, peaks * np.sqrt(fractions @ X**2)
+        offsets = first + peaks * means
+        spreads = peaks * np.sqrt(fractions @ X**2)
         factors = _reciprocal(spreads * (spreads > rounding * abs(offsets)))
         design = np.hstack([X * (peaks * factors), np.ones((len(X), int(intercept)))])
     level = intercept * np.take_along_axis(targets, weights.argmax(1)[:, None], 1)  # likewise for a constant target

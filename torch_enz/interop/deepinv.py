@@ -49,7 +49,8 @@ class ENZPrior(Prior):
         return self.penalty(_rows(x))
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        rows, scale = as_float(_rows(x)), self.penalty.scale
+        rows = as_float(_rows(x))
+        scale = self.penalty.scale
         return self.penalty._gradient(rows, differentiable_rule(scale, rows) if isinstance(scale, str) else scale).view(
             x.shape
         )

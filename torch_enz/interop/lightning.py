@@ -48,7 +48,8 @@ class SparsifierCallback(SparsifierDriver, Callback):
         return type(self).__qualname__ + self._suffix
 
     def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
-        states, plain = checkpoint.get("callbacks") or {}, type(self).__qualname__
+        states = checkpoint.get("callbacks") or {}
+        plain = type(self).__qualname__
         if self.state_key not in states and plain in states:  # the first releases stored any selection under this name
             self._resumed = states[plain]
 

@@ -120,7 +120,8 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
         assert found.alpha is not None
         coef, intercept = (part.astype(X.dtype) for part in table.in_original_units(found.z.numpy()))
         each = 0 if y.ndim == 1 else slice(None)
-        self.coef_, self.intercept_ = coef[each], intercept[each]
+        self.coef_ = coef[each]
+        self.intercept_ = intercept[each]
         self.converged_ = np.array([not own for own in reasons])[each]
         self.kind_ = np.where(found.alpha[:, 0].numpy() > 0, "shrunk", "sparse")[each]
         self.outliers_ = np.zeros(y.shape, bool) if wrong is None else wrong.numpy().T.reshape(y.shape)
@@ -154,7 +155,8 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
 
     def _structure(self, inputs: Inputs) -> Structure:
         """The intercept is one more unpenalized column, the last."""
-        n, named = self.n_features_in_, self.unpenalized
+        n = self.n_features_in_
+        named = self.unpenalized
         if isinstance(named, str) or (np.iterable(named) and any(isinstance(name, str) for name in named)):
             places = {name: place for place, name in enumerate(getattr(self, "feature_names_in_", ()))}
             named = [named] if isinstance(named, str) else list(named)
@@ -163,9 +165,11 @@ class ENZRegressor(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimato
                     f"unpenalized names {unknown}, but X is not a DataFrame with such columns: pass indices"
                 )
             named = [places[name] for name in named]
-        labels, free = group_labels(self.groups, n), column_mask(named, n)
+        labels = group_labels(self.groups, n)
+        free = column_mask(named, n)
         if self.fit_intercept:
-            labels, free = np.append(labels, n), np.append(free, True)
+            labels = np.append(labels, n)
+            free = np.append(free, True)
         return read_structure(inputs, labels, self.joint, free)
 
     def _get_support_mask(self) -> np.ndarray:

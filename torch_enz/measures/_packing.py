@@ -22,7 +22,8 @@ class Packs:
     """Of real tensors of one dtype and device. A chunk that joins several is a new tensor each time it is asked for."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self.tensors, size = tensors, sum(x.numel() for x in tensors)
+        self.tensors = tensors
+        size = sum(x.numel() for x in tensors)
         length = CACHED if tensors[0].is_cpu else -(-size // CHUNKS) if size >= LARGE else LARGE
         self.packs: list[list[Tensor]] = [[]]
         sizes = [0]

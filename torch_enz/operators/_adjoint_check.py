@@ -150,7 +150,8 @@ def _from_physics(physics: Any, shape: Sequence[int] | None, like: Tensor) -> Op
     """On the first of the shapes that it or its parts state, and that it takes."""
     shapes = [] if shape is None else [tuple(shape)]
     for part in () if shapes else _with_parts(physics):
-        width, mask = getattr(part, "img_width", None), getattr(part, "mask", None)
+        width = getattr(part, "img_width", None)
+        mask = getattr(part, "mask", None)
         for size in (
             getattr(part, "img_size", None),
             getattr(part, "imsize", None),

@@ -210,7 +210,8 @@ def _product(left: Any, right: Any) -> Any:
     other = right if isinstance(left, Operator) else left
     if not isinstance(other, Tensor | np.ndarray | list) or getattr(other, "layout", torch.strided) != torch.strided:
         return composed(left, right)
-    values, A = to_tensor("the other factor", other), left if other is right else right.H
+    values = to_tensor("the other factor", other)
+    A = left if other is right else right.H
     if values.ndim not in (1, 2):
         raise ValueError(f"@ takes a vector or a matrix, got shape {tuple(values.shape)}: for a batch, call A(x)")
     rows = values.t() if other is right else values.conj()
@@ -308,7 +309,8 @@ class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if outer.shape[1] != inner.shape[0]:
             raise ValueError(f"cannot compose shapes {outer.shape} and {inner.shape}: the inner sizes differ")
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.shape = (outer.shape[0], inner.shape[1])
         self.problem_count = inner.problem_count if outer.problem_count is None else outer.problem_count
         self._size = inner._size
@@ -357,7 +359,9 @@ class Rows(Operator):
     """Some of m entries, each times its real weight."""
 
     def __init__(self, m: int, index: Tensor, weights: Tensor) -> None:
-        self.index, self.weights, self.shape = index, weights, (len(index), m)
+        self.index = index
+        self.weights = weights
+        self.shape = (len(index), m)
 
     def forward(self, x: Tensor) -> Tensor:
         return x.index_select(-1, self.index) * self.weights

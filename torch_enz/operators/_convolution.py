@@ -44,13 +44,16 @@ class Convolution(OnImages):
         super().__init__(shape)
         kernel = as_float(to_tensor("kernel", kernel))
         self._axes: tuple[int, ...] = (-1,) if len(self._size) == 1 else pixel_axes(self._size)
-        sides, self._extent = [self._size[axis] for axis in self._axes], tuple(kernel.shape[-len(self._axes) :])
+        sides = [self._size[axis] for axis in self._axes]
+        self._extent = tuple(kernel.shape[-len(self._axes) :])
         if kernel.ndim < len(sides) or kernel.numel() != math.prod(self._extent) or not kernel.numel():
             wanted = "(h,) for a signal" if len(sides) == 1 else "(h, w) for an image"
             raise ValueError(f"kernel must have shape {wanted} of shape {self._size}, got {tuple(kernel.shape)}")
         check_finite(kernel=kernel)
-        self._kernel, self._boundary = kernel if kernel.requires_grad else kernel.clone(), boundary
-        periodic, self._output_size = boundary == "periodic", self._size
+        self._kernel = kernel if kernel.requires_grad else kernel.clone()
+        self._boundary = boundary
+        periodic = boundary == "periodic"
+        self._output_size = self._size
         self._margins = [0 if periodic else k - 1 - k // 2 for k in self._extent]
         self._canvas = [n if periodic else next_fast_len(n + k - 1, True) for n, k in zip(sides, self._extent)]
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}

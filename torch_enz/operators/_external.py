@@ -63,7 +63,9 @@ class VectorFunction:
 
 class Functions(Operator):
     def __init__(self, forward: VectorFunction, adjoint: VectorFunction, shape: tuple[int, int]) -> None:
-        self._forward, self._adjoint, self.shape = forward, adjoint, shape
+        self._forward = forward
+        self._adjoint = adjoint
+        self.shape = shape
 
     def forward(self, x: Tensor) -> Tensor:
         return self._checked(self._forward(x), self.shape[0], "product")
@@ -89,7 +91,10 @@ class Physics(Operator):
     """
 
     def __init__(self, physics: Any, x_shape: torch.Size, y: Any, index: Tensor) -> None:
-        self.physics, self.x_shape, self.y, self.index = physics, x_shape, y, index
+        self.physics = physics
+        self.x_shape = x_shape
+        self.y = y
+        self.index = index
         self.shape = (sum(math.prod(part.shape[1:]) for part in _parts(y)), math.prod(x_shape[1:]))
         self.problem_count = len(index)
         places, order = index.sort(stable=True)
@@ -124,7 +129,8 @@ def read_physics(physics: Any, y: Any) -> tuple[Physics, Tensor]:
     stacked = not isinstance(y, Tensor | np.ndarray) and all(isinstance(part, Tensor) for part in y)
     y = type(y)([as_float(as_constant(part)) for part in y]) if stacked else as_float(as_constant(to_tensor("y", y)))
     try:
-        x_shape, rows = physics.A_adjoint(y).shape, _joined(y)
+        x_shape = physics.A_adjoint(y).shape
+        rows = _joined(y)
     except (RuntimeError, IndexError, AssertionError) as error:
         shapes = " and ".join(f"{tuple(part.shape)} in {part.dtype}" for part in _parts(y))
         raise ValueError(

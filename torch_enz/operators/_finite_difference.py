@@ -46,7 +46,8 @@ class FiniteDifference(nn.Module, Operator):
     ) -> None:
         super().__init__()
         check_choice("boundary", boundary, ("periodic", "neumann"))
-        self.boundary, self._ndim = boundary, check_count("ndim", ndim, most=3)
+        self.boundary = boundary
+        self._ndim = check_count("ndim", ndim, most=3)
         if diagonals and ndim != 2:
             raise ValueError(f"diagonals=True needs ndim=2, got ndim={ndim}")
         axial = tuple(tuple(int(axis == along) for axis in range(ndim)) for along in reversed(range(ndim)))

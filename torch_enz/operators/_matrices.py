@@ -39,7 +39,8 @@ class Dense(Operator):
     def _rows_times(self, rows: Tensor, matrix: Tensor) -> Tensor:
         if rows.dtype != matrix.dtype:
             dtype = _common_dtype(matrix, rows)
-            rows, matrix = rows.to(dtype), matrix.to(dtype)
+            rows = rows.to(dtype)
+            matrix = matrix.to(dtype)
         if self.problem_count is None:
             return rows @ matrix
         if rows.ndim == 3:  # broadcasting would copy the matrices for each leading index
@@ -105,7 +106,8 @@ class Sparse(Operator):
         return self.coo.to_dense().to(like.dtype)
 
     def compute_column_norms(self, like: Tensor) -> Tensor:
-        columns, magnitudes = self.coo.indices()[1], self.entries.abs()
+        columns = self.coo.indices()[1]
+        magnitudes = self.entries.abs()
         zeros = magnitudes.new_zeros(self.shape[1])
         top = floored(zeros.scatter_reduce(0, columns, magnitudes, "amax"))
         return top * zeros.index_add(0, columns, (magnitudes / top[columns]).square()).sqrt()

@@ -63,7 +63,8 @@ class UnnormalizedEntropyPenalty(SeparablePenalty):
         if self.alpha == 1:
             descent, bend = z.log(), -one  # −h′(z) and z·h″(z)
         else:
-            descent, bend = -self.cost_slope(z), -self.alpha * z ** (self.alpha - 1)
+            descent = -self.cost_slope(z)
+            bend = -self.alpha * z ** (self.alpha - 1)
         # Where the denominator is not positive, the equation has no root below z, and the result is 0.
         denominator = floored(torch.addcdiv(bend, z, weight, out=z), out=z)
         return torch.addcdiv(one, descent, denominator, out=z).clamp_min_(0)

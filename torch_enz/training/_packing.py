@@ -90,7 +90,8 @@ def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
         >>> model.load_state_dict(te.unpack(te.pack(model.state_dict())))
         <All keys matched successfully>
     """
-    lazy, state = Unpacked(packed), OrderedDict[str, Tensor]()
+    lazy = Unpacked(packed)
+    state = OrderedDict[str, Tensor]()
     for name, entry in lazy.header["tensors"].items():
         state[name] = state[entry["same_as"]] if "same_as" in entry else lazy[name]
     state.update((name, lazy[name]) for name in lazy.added)
@@ -135,7 +136,8 @@ class Unpacked(Mapping[str, Tensor]):
 
     def _decoded(self, name: str, shape: list[int]) -> Tensor | None:
         """None if the parts do not fit together."""
-        values, code = self._part(name, "values"), self._part(name, "positions")
+        values = self._part(name, "values")
+        code = self._part(name, "positions")
         signs = self._part(name, "signs") if f"{name}:signs" in self.packed else code[:0]
         length = math.prod(shape)
         are_bytes = code.dtype == signs.dtype == torch.uint8 and code.ndim == signs.ndim == values.ndim == 1
@@ -230,7 +232,8 @@ def _code_bits(count: int, length: int) -> int:
 
 
 def _encode(positions: np.ndarray, length: int) -> np.ndarray:
-    count, low = len(positions), _low_bits(len(positions), length)
+    count = len(positions)
+    low = _low_bits(len(positions), length)
     bits = np.zeros(_code_bits(count, length), np.uint8)
     for plane in range(low):
         bits[plane * count : (plane + 1) * count] = positions >> plane & 1
@@ -240,7 +243,8 @@ def _encode(positions: np.ndarray, length: int) -> np.ndarray:
 
 def _decode(code: np.ndarray, count: int, length: int) -> np.ndarray | None:
     """None if the code is not one of ``count`` rising positions below ``length``."""
-    low, bits = _low_bits(count, length), np.unpackbits(code)
+    low = _low_bits(count, length)
+    bits = np.unpackbits(code)
     positions = np.flatnonzero(bits[low * count :])
     if len(code) != math.ceil(_code_bits(count, length) / 8) or len(positions) != count:
         return None

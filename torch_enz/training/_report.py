@@ -83,7 +83,8 @@ def _used(key: str, tensor: Tensor, beside: Mapping[str, Any]) -> tuple[str, Ten
 def _parametrized(
     layer: str, attribute: str, leaf: str, tensor: Tensor, beside: Mapping[str, Any]
 ) -> tuple[str, Tensor] | None:
-    name, stem = layer + attribute, f"{layer}parametrizations.{attribute}."
+    name = layer + attribute
+    stem = f"{layer}parametrizations.{attribute}."
     gain = beside.get(f"{stem}original0")
     is_weight_norm = gain is not None and sum(size > 1 for size in gain.shape) <= 1
     if not leaf.startswith("original") or (is_weight_norm and leaf == "original0"):
@@ -179,7 +180,8 @@ def sparsity_report(model: nn.Module | Mapping[str, Any]) -> SparsityReport:
 def _measure(name: str, weight: Tensor) -> tuple[LayerSparsity, float]:
     """The row, and ‖w‖₁."""
     weight = _dequantized(name, weight)
-    shards, part = Shards([weight]), as_float(local(weight)).detach()
+    shards = Shards([weight])
+    part = as_float(local(weight)).detach()
     nonzeros = shards([part.count_nonzero()], "sum")
     count, mass = (
         float(evaluate(penalty._formula, [[part]], None, merge=shards)) for penalty in (ENZPenalty(), L1Penalty())

@@ -19,7 +19,8 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
     image = JpegImageFile(file)
     check_size(image.width * image.height, max_pixels)
     pixels = np.array(image).reshape(1, image.height, image.width, -1)
-    info, resolution = image.info, None
+    info = image.info
+    resolution = None
     if info.get("jfif_unit") in (1, 2) and min(info.get("dpi", [0])) > 0:  # otherwise Pillow may have made one up
         resolution = Resolution(float(info["dpi"][0]), float(info["dpi"][1]))
     native = {NAME: {"comment": info["comment"]} if "comment" in info else {}}
@@ -33,7 +34,8 @@ def fit(picture: Picture) -> Picture:
 
 
 def encode(picture: Picture) -> bytes:
-    content, resolution = io.BytesIO(), picture.resolution
+    content = io.BytesIO()
+    resolution = picture.resolution
     metadata = {
         "icc_profile": picture.profile,
         "exif": picture.exif,

@@ -21,9 +21,11 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
         raise ValueError("its header is damaged")
     kind, width, height, white = map(int, header.groups())
     check_size(width * height, max_pixels)
-    colours, dtype = 1 if kind == 5 else 3, np.dtype(np.uint8 if white < 256 else np.uint16)
+    colours = 1 if kind == 5 else 3
+    dtype = np.dtype(np.uint8 if white < 256 else np.uint16)
     file.seek(header.end())
-    content, size = file.read(), height * width * colours * dtype.itemsize
+    content = file.read()
+    size = height * width * colours * dtype.itemsize
     if len(content) < size or content[size:].strip():
         raise ValueError(
             "the file is truncated" if len(content) < size else "it has several frames: convert it to TIFF"

@@ -85,7 +85,9 @@ def tagged_resolution(across: Any, down: Any, unit: Any) -> Resolution | None:
 
 def upright(picture: Picture) -> Picture:
     """Turn the pixels as the orientation tag asks, and drop the tag, so that every viewer agrees."""
-    orientation, exif, resolution = picture.orientation, picture.exif, picture.resolution
+    orientation = picture.orientation
+    exif = picture.exif
+    resolution = picture.resolution
     if exif:
         try:
             tags = _tags(exif)

@@ -33,7 +33,8 @@ def _without_pillows_limit() -> Iterator[None]:
     """The only limit on size is that of --max-megapixels."""
     from PIL import Image
 
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None
     try:
         yield
     finally:
@@ -53,7 +54,8 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
         pixels = np.array(image.convert(_plain_mode(image)))
     if image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM"):
         pixels = pixels.astype(np.uint16)
-    pixels, info = pixels.reshape(1, image.height, image.width, -1), image.info
+    pixels = pixels.reshape(1, image.height, image.width, -1)
+    info = image.info
     colours = 4 if image.mode == "CMYK" else 1 if pixels.shape[-1] < 3 else 3
     resolution = Resolution(float(info["dpi"][0]), float(info["dpi"][1])) if min(info.get("dpi", [0])) > 0 else None
     exif = b"Exif\0\0" + info["exif"].removeprefix(b"Exif\0\0") if info.get("exif") else None

@@ -45,7 +45,8 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
 
 
 def _text(body: bytes) -> bytes:
-    compressed, text = body[len(_XMP)], body[len(_XMP) + 2 :].split(b"\0", 2)[2]
+    compressed = body[len(_XMP)]
+    text = body[len(_XMP) + 2 :].split(b"\0", 2)[2]
     return zlib.decompress(text) if compressed else text
 
 

@@ -16,7 +16,9 @@ from ._picture import ORIENTATION, RESOLUTION_UNIT, X_RESOLUTION, Y_RESOLUTION, 
 NAME = "TIFF"
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "MASK": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
-_ICC_PROFILE, _XMP, _NODATA = 34675, 700, 42113
+_ICC_PROFILE = 34675
+_XMP = 700
+_NODATA = 42113
 _GEOREFERENCING = (33550, 33922, 34264, 34735)
 _BANDS_IN_A_PIXEL = 4  # as in RGBA and CMYK; further bands count against the size limit as further pixels
 _ASSOCIATED_ALPHA = 1  # of ExtraSamples, where 0 is a band and 2 a plain alpha
@@ -168,7 +170,8 @@ def read(file: BinaryIO, max_pixels: float) -> Picture:
 
 
 def _shown(page: Any, picture: Picture) -> Picture:
-    pixels, table = picture.pixels, colour_table(page)
+    pixels = picture.pixels
+    table = colour_table(page)
     if table is not None:
         pixels = np.concatenate([table[pixels[..., 0]], pixels[..., 1:]], -1)
         return replace(picture, pixels=pixels, colours=3, bits=None, bands=tuple(i + 2 for i in picture.bands))
@@ -184,7 +187,9 @@ def fit(picture: Picture) -> Picture:
 
 
 def encode(picture: Picture) -> bytes:
-    pixels, content, resolution = picture.pixels, io.BytesIO(), picture.resolution
+    pixels = picture.pixels
+    content = io.BytesIO()
+    resolution = picture.resolution
     require("tifffile", "images").imwrite(
         content,
         pixels[..., 0] if pixels.shape[-1] == 1 else pixels,

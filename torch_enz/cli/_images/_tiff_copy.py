@@ -29,7 +29,8 @@ class TiffCopy:
             kinds: dict[Any, list[tuple[int, Picture]]] = defaultdict(list)
             self._tables: dict[int, np.ndarray] = {}
             for index, (page, frames) in enumerate(all_pages(tiff, max_pixels)):
-                picture, table = stored_picture(page, frames), colour_table(page)
+                picture = stored_picture(page, frames)
+                table = colour_table(page)
                 if picture.bits == 1:
                     continue
                 if table is not None and not tiff.is_imagej and not _is_ramp(table, picture.pixels[..., 0]):
@@ -64,7 +65,8 @@ class TiffCopy:
         )
 
     def _written(self, changed: dict[int, np.ndarray], plain: bool) -> bytes:
-        writer, meant = PageWriter(self._content, plain), []
+        writer = PageWriter(self._content, plain)
+        meant = []
         with opened(io.BytesIO(self._content)) as source:
             for index, (page, frames) in enumerate(all_pages(source, np.inf)):
                 picture = stored_picture(page, frames)

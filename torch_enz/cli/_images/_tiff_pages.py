@@ -19,7 +19,9 @@ _COMPRESSION, _DEFLATE, _PHOTOMETRIC, _RGB, _JPEG_TABLES = 259, 8, 262, 2, 347
 _TILES, _STRIPS = (324, 325), (273, 279)  # their offsets and byte counts
 _OF_OTHER_CODECS = (317, 529, 530, 531, 532)  # the predictor, and the four tags of YCbCr
 _LERC_PARAMETERS, _UNWRAPPED = 50674, [4, 0]  # the version, and no second codec
-_SHORT, _LONG, _LONG8 = 3, 4, 16
+_SHORT = 3
+_LONG = 4
+_LONG8 = 16
 _STRUCT_CODES = {_SHORT: "H", _LONG: "I", _LONG8: "Q"}
 # A cloud-optimized GeoTIFF promises here that its tiles lie in order, each between two copies of its length.
 _GDAL_LAYOUT = re.compile(rb"GDAL_STRUCTURAL_METADATA_SIZE=(\d{6}) bytes\n")
@@ -29,7 +31,9 @@ class PageWriter:
     """With ``plain``, every page is written with Deflate, at the end of the file, where it can overwrite nothing."""
 
     def __init__(self, content: bytes, plain: bool) -> None:
-        self.file, self._plain, self._taken = io.BytesIO(content), plain, set[int]()
+        self.file = io.BytesIO(content)
+        self._plain = plain
+        self._taken = set[int]()
         if promise := _GDAL_LAYOUT.search(content, 0, 64):
             self.file.seek(promise.start())
             self.file.write(bytes(len(promise[0]) + int(promise[1])))
@@ -54,7 +58,8 @@ class PageWriter:
         if len(segments) != len(page.dataoffsets):
             raise ValueError(f"its {codec(page)} strips cannot be written again in the same layout")
 
-        long, (offsets, counts) = _LONG8 if page.parent.is_bigtiff else _LONG, _TILES if page.is_tiled else _STRIPS
+        long = _LONG8 if page.parent.is_bigtiff else _LONG
+        (offsets, counts) = _TILES if page.is_tiled else _STRIPS
         places = [self._place(*parts) for parts in zip(segments, page.dataoffsets, page.databytecounts)]
         tags: dict[int, Any] = {offsets: (long, places), counts: (long, list(map(len, segments))), _JPEG_TABLES: None}
         if not keep:
@@ -81,7 +86,9 @@ class PageWriter:
 
     def _set_tags(self, page: Any, tags: dict[int, Any]) -> None:
         """Give each tag its (type, values), or drop it for ``None``. The page's directory never grows."""
-        form, order, entries = page.parent.tiff, page.parent.byteorder, {}
+        form = page.parent.tiff
+        order = page.parent.byteorder
+        entries = {}
         self.file.seek(page.offset)
         (count,) = struct.unpack(form.tagnoformat, self.file.read(form.tagnosize))
         for _ in range(count):
@@ -105,7 +112,8 @@ class PageWriter:
 
 def _encoded(page: Any, planes: np.ndarray, keep_codec: bool) -> bytes:
     """A TIFF of ``planes`` alone, cut into strips or tiles as ``page`` is, in its codec or else in Deflate."""
-    model, content = colour_model(page), io.BytesIO()
+    model = colour_model(page)
+    content = io.BytesIO()
     options: dict[str, Any] = (
         {"compression": page.compression, "predictor": page.predictor} if keep_codec else {"compression": _DEFLATE}
     )

@@ -14,9 +14,9 @@ from torch import Tensor
 from ...operators._dct import dct
 from ._defects import flat_areas
 
-_ALONG = 36  # blocks along a side, for which those of a small image overlap by more than half
-_MOST_ALONG = 1024  # coefficients along a side
-_FEWEST = 16  # intact blocks; with fewer, those that are partly flat must serve
+_ALONG = 36  # a small image gets about this many blocks along a side, which may overlap by more than half
+_MOST_ALONG = 1024  # a large image's blocks are spaced so that their sides add up to this
+_FEWEST = 16  # with fewer intact blocks than this, those that are partly flat are used too
 _FLAT = 4  # the side of a square of equal pixels that noise would not leave
 
 

@@ -24,15 +24,15 @@ _ANSCOMBE = 3 / 8  # photons added under the root
 _BIAS = (1 / 4, 1.5**0.5 / 4, -11 / 8, 1.5**0.5 * 5 / 8)
 BINS = 10
 _QUIETEST = 0.25  # of a bin's blocks
-_SMOOTH, _FINE = 0.2, 0.55  # frequencies between them show texture, and those above measure noise
-# Standard deviations of a bin's log variance:
-_SCATTER = 0.1  # without texture
-_BY_TEXTURE = 0.45  # for each e-fold of low frequencies over the plainest bin's
-_IF_WHITE = 3.0  # the same, where the plainest bin has no excess of low frequencies
-_OF_CURVES = 0.6  # r's own
-_FURTHEST = 1.2  # a departure beyond this is put down to texture
+_SMOOTH = 0.2  # frequencies from here to _FINE, over Nyquist's, show texture
+_FINE = 0.55  # those above this measure the noise
+_SCATTER = 0.1  # the standard deviation of a bin's log variance, without texture
+_BY_TEXTURE = 0.45  # it grows by this for each e-fold of low frequencies over the plainest bin's
+_IF_WHITE = 3.0  # and by this instead if the plainest bin's noise is white
+_OF_CURVES = 0.6  # the standard deviation of r under its prior
+_FURTHEST = 1.2  # a larger |r| is put down to texture
 _REACH = 1.5  # bins over which r is smooth
-_DARKEST = 1e-3  # the least v, over the typical one
+_DARKEST = 1e-3  # the least variance, as a fraction of the typical one
 
 
 class Curve(NamedTuple):
@@ -53,7 +53,8 @@ class Curve(NamedTuple):
 
     def destabilise(self, z: Tensor) -> Tensor:
         """For a denoised z."""
-        u, (origin, root, lowest) = interpolate(z, *reversed(self._bends())), self._anchors()
+        u = interpolate(z, *reversed(self._bends()))
+        (origin, root, lowest) = self._anchors()
         curved = u.maximum(self._anscombe(origin + lowest))
         x = origin + curved * (root + self.gain * curved / 4) + (u - curved) * self._root(origin + lowest)
         inverse = self.gain / (2 * root + self.gain * curved)
@@ -74,17 +75,18 @@ class Curve(NamedTuple):
     def _anscombe(self, x: Tensor) -> Tensor:
         """The integral for the line alone, in a form that holds at b = 0."""
         origin, root, lowest = self._anchors()
-        curved, roots = (x - origin).maximum(lowest), self._root(x)
+        curved = (x - origin).maximum(lowest)
+        roots = self._root(x)
         return 2 * curved / (roots + root) + (x - origin - curved) / roots
 
     def _bends(self) -> tuple[Tensor, Tensor]:
         """The corners of the map that r adds, before and after it."""
-        knots, slopes = self._anscombe(self.knots), (-self.departures / 2).exp()
+        knots = self._anscombe(self.knots)
+        slopes = (-self.departures / 2).exp()
         before = torch.cat([knots[..., :1] - 1, knots, knots[..., -1:] + 1], -1)
         slopes = torch.cat([slopes[..., :1], (slopes[..., 1:] + slopes[..., :-1]) / 2, slopes[..., -1:]], -1)
-        summed = before.new_ones(slopes.shape[-1], before.shape[-1]).triu(
-            1
-        )  # some torch refuse cumsum in deterministic mode
+        # This product is a running sum: some versions of torch refuse cumsum in deterministic mode.
+        summed = before.new_ones(slopes.shape[-1], before.shape[-1]).triu(1)
         return before, (before.diff() * slopes) @ summed
 
 
@@ -105,13 +107,15 @@ def fit_curve(blocks: Blocks) -> Curve:
 
 def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Each bin's brightness, variance and log fraction of low frequencies, and whether it has any block."""
-    fine, coarse = blocks.frequencies > _FINE, (blocks.frequencies > _SMOOTH) & (blocks.frequencies <= _FINE)
+    fine = blocks.frequencies > _FINE
+    coarse = (blocks.frequencies > _SMOOTH) & (blocks.frequencies <= _FINE)
     bands = torch.cat([blocks.halves * band for band in (fine, coarse)])
     energies = blocks.details.square() @ (bands / bands.sum(1, keepdim=True)).T
 
     order = binned(blocks.means, blocks.usable, BINS)
     table = torch.cat([energies, blocks.means[..., None]], -1).take_along_dim(order.flatten(2)[..., None], 2)
-    table, each = table.unflatten(2, (BINS, -1)), order.shape[-1]
+    table = table.unflatten(2, (BINS, -1))
+    each = order.shape[-1]
 
     block_energy = (table[..., 0:2] * table[..., 2:4]).sqrt()
     quiet = block_energy.topk(max(round(_QUIETEST * each), 1), -2, largest=False).indices
@@ -128,7 +132,8 @@ def _bins(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _line(x: Tensor, variances: Tensor, weights: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
     """a and b ≥ 0, by least squares in relative errors. b counts half where it just meets Schwarz's criterion."""
     relative = weights / variances.square()
-    centre, level = weighted_mean(x, relative), weighted_mean(variances, relative)
+    centre = weighted_mean(x, relative)
+    level = weighted_mean(variances, relative)
     spread = (relative * (x - centre).square()).sum(-1, keepdim=True)
     gain = ((relative * (x - centre) * variances).sum(-1, keepdim=True) / spread).nan_to_num(0, 0, 0).clamp_min(0)
     evidence = (gain.square() * spread).square()

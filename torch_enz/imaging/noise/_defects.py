@@ -10,10 +10,10 @@ from ..._utils._chunks import per_chunk
 from .._statistics import quantile, sample
 from .._tiles import TILE, in_tiles
 
-# In the lower quartile of the range of a pixel's eight neighbours, which is about 2.3 σ:
-_HOT = 3.6  # from their mean; two photons in the dark are not enough
-_PLAIN = 1.5  # a wider range is structure
-_ISOLATED = 4.0  # times that excess range, beyond them all: a lens spreads a star or a glint further
+# A pixel is compared with its eight neighbours. The unit is the lower quartile of their range, about 2.3 σ.
+_HOT = 3.6  # a hot pixel is this far from their mean, which two photons in the dark are not
+_PLAIN = 1.5  # if their range is wider than this, the excess is taken for structure
+_ISOLATED = 4.0  # a hot pixel exceeds them all by this times that excess; a lens spreads a star further
 
 
 def hot_pixels(image: Tensor) -> Tensor:
@@ -57,7 +57,8 @@ def _over_runs(flags: Tensor, axis: int, length: int, merge: Callable[[Tensor, T
     while reach < length:
         shift = min(reach, length - reach)
         left = flags.shape[axis] - shift
-        flags, reach = merge(flags.narrow(axis, 0, left), flags.narrow(axis, shift, left)), reach + shift
+        flags = merge(flags.narrow(axis, 0, left), flags.narrow(axis, shift, left))
+        reach = reach + shift
     return flags
 
 
@@ -71,7 +72,8 @@ def filled(image: Tensor, known: Tensor) -> Tensor:
 
 
 def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
-    image, known = (weighted / weights).nan_to_num_(0), weights > 0
+    image = (weighted / weights).nan_to_num_(0)
+    known = weights > 0
     if weighted.shape[2:] == (1, 1):
         return image
     coarse = _filled(*(avg_pool2d(t, 2, ceil_mode=True) for t in (weighted, weights)))

@@ -16,8 +16,9 @@ from ._blocks import cut_blocks
 from ._curve import Curve, fit_curve
 from ._spectrum import Spectrum, fit_spectrum
 
-SMALLEST = 16  # side of an image that has blocks enough
-CURVE_BLOCK, SPECTRUM_BLOCK = 8, 12  # a small block has one brightness, and a large one resolves low frequencies
+SMALLEST = 16  # an image with a shorter side has too few blocks for a model
+_CURVE_BLOCK = 8  # a small block has one brightness
+_SPECTRUM_BLOCK = 12  # a large one resolves low frequencies
 _UNEVEN = 0.5  # the range of log v up to which noise counts as of one level
 _MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 
@@ -31,7 +32,8 @@ class NoiseModel(NamedTuple):
 
 def fit_noise(image: Tensor, known: Tensor) -> NoiseModel:
     """From the ``known`` pixels of (B, C, H, W)."""
-    curve, blocks = fit_curve(cut_blocks(image, known, CURVE_BLOCK)), cut_blocks(image, known, SPECTRUM_BLOCK)
+    curve = fit_curve(cut_blocks(image, known, _CURVE_BLOCK))
+    blocks = cut_blocks(image, known, _SPECTRUM_BLOCK)
     variances = curve.variance(blocks.means)
     spectrum = fit_spectrum(blocks._replace(details=blocks.details / variances.sqrt()[..., None]))
     powers = spectrum.basis.mT.square() @ spectrum.powers[..., None]

@@ -30,9 +30,9 @@ _COLOUR_KNEE = slice(1, 3)  # the same beyond the first colour
 _FINEST = slice(7, 9)
 _QUIET = 0.12  # the fraction of the blocks in which the levels are measured
 _QUIETER = 0.3  # the same for the sparsity, and for the rise of the levels
-_NEARLY_WHITE = 0.15  # log of the knee's level over the finest rings'; at twice that, the noise is wholly coloured
-_MARGIN = 0.3  # in log level: the quietest blocks understate correlated noise
-_FAINTEST = 1e-3  # of any level to the highest
+_NEARLY_WHITE = 0.15  # noise is white if its knee is less than this above its finest rings, in log level
+_MARGIN = 0.3  # added to the log level of correlated noise, which the quietest blocks understate
+_FAINTEST = 1e-3  # no level is taken to be below this fraction of the highest
 
 
 class Weights(NamedTuple):

@@ -83,7 +83,8 @@ class Variational:
 
     def advance(self, noisy: Tensor, settings: Settings, state: Ascent, steps: range) -> Ascent:
         """Some steps; their numbers set the momentum. ``state`` is used up."""
-        difference, (image, dual, ahead, smoothing) = self._difference, state
+        difference = self._difference
+        (image, dual, ahead, smoothing) = state
         sizes = table_like((_STEP, _STEP, _STEP / 2, _STEP / 2), noisy)[: 4 if self.diagonals else 2].view(-1, 1, 1)
         for step in steps:
             differences = difference(image)
@@ -207,4 +208,4 @@ def _amount_of_texture(image: Tensor) -> Tensor:
     noise = NormalDist(0, math.sqrt(2) / _BLOCK)
     observed = quantile(steps, 0.5, steps < 4 * noise.stdev)  # clear edges are not texture
     detail = (observed / noise.inv_cdf(0.75)).clamp_min(1).log().tanh()
-    return detail.nan_to_num(0.8).view(-1, 1, 1, 1)  # with edges alone: about the most that the rest can give
+    return detail.nan_to_num(0.8).view(-1, 1, 1, 1)  # an image of nothing but edges counts as very textured

@@ -30,9 +30,9 @@ _BIN = 8
 class Round(NamedTuple):
     size: int  # pixels along the side of a patch
     feedback: float  # δ
-    noise: float  # what is then taken to be left
-    threshold: float  # of the prox, and its C, over the largest singular value of that noise
-    scale: float
+    noise: float  # the σ that is then taken to be left
+    threshold: float  # that of the prox, in units of the largest singular value of that noise
+    scale: float  # C, in the same units
 
 
 _FIRST = Round(size=6, feedback=1.0, noise=1.0, threshold=0.38, scale=3.0)
@@ -61,7 +61,8 @@ def one_round(image: Tensor, noisy: Tensor, setting: Round, index: int) -> Tenso
     window = bell.outer(bell).flatten()
 
     sources = image.lerp(noisy, setting.feedback).transpose(0, 1).flatten(1).contiguous()
-    totals, votes = torch.zeros_like(sources), torch.zeros_like(sources)
+    totals = torch.zeros_like(sources)
+    votes = torch.zeros_like(sources)
     for some in groups.split(per_chunk(image, count * size**2)):
         pixels = (some[..., None] + within).flatten()
         for source, total, vote in zip(sources, totals, votes):
@@ -100,7 +101,8 @@ def similar(image: Tensor, size: int, count: int, stride: int, offset: int, radi
         ((starts + down[:, None, :, None]) * width + across[:, None, :]).flatten(3).flatten(0, 2)
         for down, across in zip(*along)
     )
-    groups, blocks = [], per_chunk(image, references.shape[1] * windows.shape[1])
+    groups = []
+    blocks = per_chunk(image, references.shape[1] * windows.shape[1])
     for some, window in zip(references.split(blocks), windows.split(blocks)):
         candidates = patches.index_select(0, window.flatten()).unflatten(0, window.shape)
         nearness = (patches[some] @ candidates.mT).sub_(half_squares.take(window)[:, None])

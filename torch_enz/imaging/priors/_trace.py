@@ -67,9 +67,11 @@ def solve_chain(own: Tensor, links: Tensor, right: Tensor) -> Tensor:
     if length == 1:
         return right / own
     own, links, right = (pad(t, (0, length % 2), value=value) for t, value in ((own, 1), (links, 0), (right, 0)))
-    before, after = links[..., 0::2], links[..., 1::2]
+    before = links[..., 0::2]
+    after = links[..., 1::2]
     total = own[..., 1::2] + before + after
-    back, on = before / total, after / total
+    back = before / total
+    on = after / total
 
     def gathered(t: Tensor) -> Tensor:
         return t[..., 0::2] + back * t[..., 1::2] + (on * t[..., 1::2]).roll(1, -1)

@@ -21,9 +21,9 @@ from ..priors._gradient import Ascent, Settings, Variational
 from ..priors._nonlocal import Round, one_round
 from ._problem import Problem, per_image
 
-_LEAST_RHO = 1e-5  # below it, single precision would turn rounding into image
+_LEAST_RHO = 1e-5  # with a smaller ρ, rounding in single precision would show in the image
 _SETTLING = 0.5  # rounds at the last level, for each round in which the level falls
-_FAINTEST = 0.05  # contrast of a colour. A fainter colour is smoothed more, by the root of the ratio.
+_FAINTEST = 0.05  # colours of less contrast are smoothed more, but by no more than one of this contrast
 _WIENER_BLOCK = 8
 _ASCENT = range(2, 6)  # steps in a round; their numbers set the momentum
 _SHRINKAGE = Round(size=7, feedback=1.0, noise=1.0, threshold=0.35, scale=3.0)
@@ -54,15 +54,20 @@ class Admm:
     def __init__(
         self, problem: Problem, schedule: Schedule, denoise: Callable[[Tensor, Tensor, int], Tensor], start: Tensor
     ) -> None:
-        self.problem, self.schedule, self.denoise, self.rounds = problem, schedule, denoise, 0
+        self.problem = problem
+        self.schedule = schedule
+        self.denoise = denoise
+        self.rounds = 0
         self.fitted, self.denoised, self.dual = start, start, torch.zeros_like(start)  # x, z and u
 
     def advance(self, sigma: Tensor) -> Tensor:
         """One round, which returns x."""
-        problem, (level, rho) = self.problem, self.schedule.at(self.rounds, sigma)
+        problem = self.problem
+        (level, rho) = self.schedule.at(self.rounds, sigma)
         target = self.denoised - self.dual
         self.fitted = problem.data_step(problem.back, target, rho.clamp_min(_LEAST_RHO), self.fitted)
-        noisy, levels = self.fitted + self.dual, level * per_image(problem.contrasts).clamp_min(_FAINTEST).rsqrt()
+        noisy = self.fitted + self.dual
+        levels = level * per_image(problem.contrasts).clamp_min(_FAINTEST).rsqrt()
         self.denoised = turned(problem.colours.mT, self.denoise(turned(problem.colours, noisy), levels, self.rounds))
         self.denoised = self.denoised.maximum(problem.black.where(per_image(problem.is_light(sigma)), -torch.inf))
         self.dual, self.rounds = noisy - self.denoised, self.rounds + 1
@@ -87,11 +92,13 @@ class GradientStep:
 
     def __init__(self, shape: Shape, filtered: float) -> None:
         self.solver = Variational(UnnormalizedEntropyPenalty(1.0), isotropic=False, pooled=shape.pooled)
-        self.shape, self.filtered = shape, filtered
+        self.shape = shape
+        self.filtered = filtered
         self.state: Ascent | None = None
 
     def __call__(self, noisy: Tensor, levels: Tensor, index: int) -> Tensor:
-        planes, shape = noisy.flatten(0, 1)[:, None], self.shape
+        planes = noisy.flatten(0, 1)[:, None]
+        shape = self.shape
         level = levels.reshape(-1, 1, 1, 1)
         settings = Settings(level * shape.strength, level * shape.scale, level * shape.root_eps)
         state = self.solver.start(planes) if self.state is None else self.solver.resume(planes, self.state)

@@ -17,10 +17,10 @@ from ._estimates import Estimator
 from ._problem import Problem, per_image
 from ._validation import Validation
 
-_WINDOW = 9  # pixels; a lone edge one pixel wide has a thickness of about 1 / _WINDOW
-_SPARSE = 0.55  # thickness of the edges in the estimate for texture; most photographs are above it
-_THIN = 0.2  # the same in the piecewise constant estimate
-_WIDE = 0.55  # of the total variation outlasts the local mean, if most regions are wider than the window
+_WINDOW = 9  # the side of the local mean by which the thickness of edges is measured
+_SPARSE = 0.55  # edges are sparse below this thickness in the estimate for texture; most photographs are above it
+_THIN = 0.2  # edges are thin below this thickness in the piecewise constant estimate
+_WIDE = 0.55  # regions are wide if this fraction of the total variation is left after the local mean
 
 
 def best_estimate(
@@ -28,7 +28,8 @@ def best_estimate(
 ) -> tuple[Tensor, Tensor]:
     """The image, (B, C, H, W), and σ, (B, 1), which is estimated if it is ``None``."""
     validation = Validation(problem)
-    estimator, coloured = Estimator(validation, sigma is None, tick), coloured_noise_level(problem)
+    estimator = Estimator(validation, sigma is None, tick)
+    coloured = coloured_noise_level(problem)
     image, sigma = estimator.textured(coloured if sigma is None else sigma)
     pair = estimator.textured_pair(sigma)
     best = textured = pair._replace(whole=image)
@@ -42,7 +43,8 @@ def best_estimate(
         if chosen.any():
             best = validation.blend(textured, second()).where(chosen, best)
 
-    image, flat_images = best.whole, 0
+    image = best.whole
+    flat_images = 0
     if sparse.any():
         trial = estimator.piecewise_constant_trial(textured, sigma)
         lower_risk = validation.risk(trial, sigma) < validation.risk(pair, sigma)

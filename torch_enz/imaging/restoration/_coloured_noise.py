@@ -18,10 +18,10 @@ from .._statistics import SAMPLES, weighted_mean
 from ._data_step import laplacian_spectrum, response_spectrum, roughness_spectrum
 from ._problem import GUESS_SMOOTHING, Problem
 
-_IMAGE_POWERS = (0.5, 1.0, 2.0)  # an image's spectrum is a mixture of the Laplacian's to minus these
+_IMAGE_POWERS = (0.5, 1.0, 2.0)  # an image's spectrum is a mixture of these negative powers of the Laplacian's
 _NOISE_WIDTHS = (0.0, 0.3, 1.0)  # white noise smoothed by Gaussians of these variances, in pixels
-_NEGLIGIBLE = 1e-3  # of AᵀA: an entry relative to the largest, or the overlap of two rows
-_EVIDENCE = 3.0  # times log N, by which coloured noise must raise the log-likelihood; Schwarz's criterion has 1
+_NEGLIGIBLE = 1e-3  # an entry of AᵀA below this fraction of the largest counts as zero
+_EVIDENCE = 3.0  # coloured noise must raise the log-likelihood by this times log N; Schwarz's criterion has 1
 _STEPS = 100
 
 
@@ -29,7 +29,8 @@ def coloured_noise_level(problem: Problem) -> Tensor:
     """(B, 1). It is 0 unless A is a blur and the noise is coloured."""
     like = problem.guess
     gains, blurs = _transfer_function(problem)
-    laplacian, roughness = laplacian_spectrum(like).flatten(), GUESS_SMOOTHING * roughness_spectrum(like).flatten()
+    laplacian = laplacian_spectrum(like).flatten()
+    roughness = GUESS_SMOOTHING * roughness_spectrum(like).flatten()
     some = slice(None, None, math.ceil(len(laplacian) / SAMPLES))
     gains, power, laplacian, roughness = (t[..., some] for t in (gains, _residual_power(problem), laplacian, roughness))
     usable = gains > _NEGLIGIBLE**2
@@ -38,10 +39,12 @@ def coloured_noise_level(problem: Problem) -> Tensor:
 
     noises = torch.stack([torch.exp(-width * laplacian) for width in _NOISE_WIDTHS])
     images = gains[:, None] * torch.cat([torch.stack([laplacian**-power for power in _IMAGE_POWERS]), noises])
-    spectra, count = torch.cat([images, noises.expand(len(images), -1, -1)], 1), images.shape[1]
+    spectra = torch.cat([images, noises.expand(len(images), -1, -1)], 1)
+    count = images.shape[1]
     parts, cost = _whittle_fit(periodogram, spectra, usable)
     cost_if_white = _whittle_fit(periodogram, spectra[:, : count + 1], usable)[1]
-    image, noise = parts[:, :count].sum(1), parts[:, count:].sum(1)
+    image = parts[:, :count].sum(1)
+    noise = parts[:, count:].sum(1)
     level = weighted_mean(noise, (image * noise / (image + noise).square()).where(usable, 0)).sqrt()
     coloured = cost_if_white - cost > _EVIDENCE * usable.sum(1, keepdim=True).log()
     return level.where(blurs & coloured, 0).nan_to_num(0)

@@ -20,12 +20,14 @@ from ..._inverse._conjugate_gradients import Map, conjugate_gradients
 from ...operators._base import seeded_normal
 from ...operators._finite_difference import FiniteDifference
 
-_EXACT, _NEAR = 1e-4, 0.9  # relative errors of a diagonal form
-_SHIFT = 0.2  # times that error is added to a preconditioner
-_STEPS, _STEPS_PER_CHECK = 12, 3
-_REDUCTION = 1e-3  # of the squared residual, at which conjugate gradients stop
+_EXACT = 1e-4  # a diagonal form of AᵀA with a smaller relative error is taken as exact
+_NEAR = 0.9  # one with a smaller error than this still serves as a preconditioner
+_SHIFT = 0.2  # an inexact diagonal form is raised by this times its error before it preconditions
+_STEPS = 12
+_STEPS_PER_CHECK = 3
+_REDUCTION = 1e-3  # conjugate gradients stop once the squared residual has fallen to this fraction
 _TENSION = 0.1  # τ: the two terms balance at about three pixels
-_FALL = 8.0  # of α from one solution to the next
+_FALL = 8.0  # the factor by which α falls from one solution to the next
 _DIFFERENCE = FiniteDifference("neumann")
 
 
@@ -71,7 +73,8 @@ class DataStep(NamedTuple):
     @classmethod
     def of(cls, normal: Map, like: Tensor) -> "DataStep":
         probe = seeded_normal(like.shape[1:], like).expand_as(like)
-        pixels, spectrum = normal(torch.ones_like(like)).clamp_min(0), response_spectrum(normal, like)
+        pixels = normal(torch.ones_like(like)).clamp_min(0)
+        spectrum = response_spectrum(normal, like)
         image = normal(probe)
         twice = normal(image)
         level = dot(twice, image) / dot(image, image)
@@ -119,7 +122,8 @@ def smooth_solution(step: DataStep, back: Tensor, alpha: float, start: Tensor) -
     roughness = alpha * roughness_spectrum(back)
     # Where AᵀA is diagonal in the pixels, the filter takes its largest entry, and a scaling makes up for the others.
     gain = step.diagonal if step.in_fourier else step.diagonal.amax((2, 3), keepdim=True)
-    typical, inverse = roughness.mean((-2, -1), keepdim=True), 1 / (gain + roughness)
+    typical = roughness.mean((-2, -1), keepdim=True)
+    inverse = 1 / (gain + roughness)
     scaling = ((gain + typical) / (step.diagonal + typical)).sqrt() if not step.in_fourier else 1
 
     def apply(x: Tensor) -> Tensor:

@@ -24,15 +24,17 @@ from ._data_step import smooth_solution
 from ._problem import Problem
 from ._validation import Fit, Validation
 
-TEXTURED, TEXTURED_SHAPE = Schedule(20, 2.5, 0.93, 0.14, 0.6), Shape(0.085, 40.0, 0.2, True)
-FLAT, FLAT_SHAPE = Schedule(42, 1.5, 0.93, 0.004, 0.6, firmness=1.4), Shape(0.13, 20.0, 0.0, False)
+TEXTURED = Schedule(20, 2.5, 0.93, 0.14, 0.6)
+TEXTURED_SHAPE = Shape(0.085, 40.0, 0.2, True)
+FLAT = Schedule(42, 1.5, 0.93, 0.004, 0.6, firmness=1.4)
+FLAT_SHAPE = Shape(0.13, 20.0, 0.0, False)
 NONLOCAL = Schedule(13, 1.2, 0.67, 0.14, 0.4)
 _SIGMA_FOUND = 12  # rounds of the estimate for texture, after which σ is held and the Wiener filter joins in
-_AVERAGED = 0.25  # of the rounds, at the end: each has its own grid of blocks or groups
+_AVERAGED = 0.25  # the fraction of the last rounds whose mean is the result; each has its own grid of blocks
 _SMOOTHINGS = [16 / 8**step for step in range(5)]  # the spline's α
-_STEPS = 32  # about as far as 150 steps without extrapolation
-_DARKEST = 1e-6  # of the image's contrast
-_UNSEEN = 1e-3  # a pixel that A sees this little, beside the one that it sees most, stays as it is
+_STEPS = 32  # of Richardson–Lucy iteration, which go about as far as 150 without extrapolation
+_DARKEST = 1e-6  # the least value of a pixel, over the image's contrast
+_UNSEEN = 1e-3  # a pixel stays as it is if A weighs it by less than this fraction of the largest weight
 
 
 def usual_rounds(method: str) -> int:
@@ -43,7 +45,9 @@ class Estimator:
     """``tick`` is called after each round."""
 
     def __init__(self, validation: Validation, sigma_unknown: bool, tick: Callable[[], Any]) -> None:
-        self.validation, self.sigma_unknown, self.tick = validation, sigma_unknown, tick
+        self.validation = validation
+        self.sigma_unknown = sigma_unknown
+        self.tick = tick
         self._whole, self._partial = (
             Admm(problem, TEXTURED, GradientStep(TEXTURED_SHAPE, _SIGMA_FOUND), problem.guess) for problem in validation
         )
@@ -51,7 +55,8 @@ class Estimator:
     def textured(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The image and σ. If σ is unknown, the argument is a lower bound on it."""
         if self.sigma_unknown:
-            problem, least = self.validation.whole, sigma
+            problem = self.validation.whole
+            least = sigma
             sigma = problem.misfit(problem.guess).maximum(least)
             for _ in range(_SIGMA_FOUND):
                 sigma = self.validation.noise_level(self._advance([self._whole, self._partial], sigma)).maximum(least)
@@ -113,7 +118,8 @@ class Estimator:
 def richardson_lucy(problem: Problem) -> Iterator[Tensor]:
     """The iterates, from a plain image. They mean nothing for an image with negative pixels."""
     black = problem.black.expand_as(problem.guess).contiguous()
-    y, coverage = problem.residual(black).clamp_min(0), problem.adjoint(torch.ones_like(problem.y))
+    y = problem.residual(black).clamp_min(0)
+    coverage = problem.adjoint(torch.ones_like(problem.y))
     seen = coverage > _UNSEEN * coverage.amax((1, 2, 3), keepdim=True)
     x = last = (-black).clamp_min(_DARKEST)
     for step in range(_STEPS):

@@ -106,7 +106,8 @@ def _from_physics(
     if channel_axis not in (None, 1, -3):
         raise ValueError(f"a deepinv physics has its channels on axis 1, got channel_axis={channel_axis}: leave it out")
     operator, rows = read_physics(A, y)
-    size, batch = tuple(operator.x_shape[1:]), (len(rows),)
+    size = tuple(operator.x_shape[1:])
+    batch = (len(rows),)
     if len(size) != 3:
         raise ValueError(f"the physics must act on images (B, C, H, W), got {tuple(operator.x_shape)}")
     if shape is not None and tuple(shape) != size[-len(shape) :] and tuple(shape) != (*batch, *size):
@@ -138,7 +139,8 @@ def _image_size(operator: Operator, shape: Sequence[int] | None) -> tuple[int, .
 
 def _flat(y: Tensor, operator: Operator, given: torch.Size) -> Tensor:
     """(K, ..., m), from measurements of any shape, or from the whole array that a mask picks them out of."""
-    m, size = operator.shape[0], operator._size
+    m = operator.shape[0]
+    size = operator._size
     if isinstance(operator, Subsampled) and y.shape[1:][-len(size) :] == size:
         return operator._sample(y)
     for start in reversed(range(1, y.ndim)):

@@ -8,11 +8,12 @@ from torch import Tensor
 from ..._inverse._warning import RecoveryWarning
 from ._problem import Problem
 
-# When a residual is too large for a given σ, or too unlike white noise for a σ that was found:
-_LARGE, _NEGLIGIBLE = 1.2, 0.02  # over σ, and over the image's contrast
-_UNEXPLAINED = 0.9  # of y's own spread
-_CORRELATED, _PEAKED = 0.5, 20.0  # between neighbouring measurements, and as kurtosis
-_SEAM = 6.0  # times the sharpness that A leaves
+_LARGE = 1.2  # a residual is too large if it exceeds this times a given σ
+_NEGLIGIBLE = 0.02  # a residual below this fraction of the image's contrast draws no warning
+_UNEXPLAINED = 0.9  # no image explains y if this fraction of its spread is left
+_CORRELATED = 0.5  # a residual is not white if neighbouring measurements correlate by more
+_PEAKED = 20.0  # nor if its kurtosis is higher
+_SEAM = 6.0  # opposite edges do not meet if y steps across them this many times more than A allows
 
 _WRAPS = (
     "A wraps around the edges of the image, but the opposite edges of y are not blurred into each other. "
@@ -31,7 +32,8 @@ def warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, sigma_unknown: bo
     chance = 3 / problem.active.sum(-1, keepdim=True).sqrt()
     if sigma_unknown:
         unit = problem.residual(x) * problem.active / misfit
-        correlation, kurtosis = problem.mean(unit * unit.roll(1, -1)), problem.mean(unit**4)
+        correlation = problem.mean(unit * unit.roll(1, -1))
+        kurtosis = problem.mean(unit**4)
         causes = {
             _UNEXPLAINED_CAUSE: misfit > _UNEXPLAINED * problem.mean(problem.y.square()).sqrt(),
             _NOT_WHITE: (correlation > _CORRELATED + chance) | (kurtosis > _PEAKED),
@@ -51,7 +53,8 @@ def warn_of_misfit(problem: Problem, x: Tensor, sigma: Tensor, sigma_unknown: bo
 
 def _has_a_seam(problem: Problem) -> Tensor:
     """Whether A is a periodic blur, and y's opposite edges are not blurred into each other. Ringing would fit that."""
-    shape, step = problem.guess.shape, problem.data_step
+    shape = problem.guess.shape
+    step = problem.data_step
     if (
         not (step.exact and step.in_fourier)
         or problem.y.numel() != shape.numel()

@@ -17,8 +17,8 @@ from ._measurements import Measurements
 
 GUESS_SMOOTHING = 0.2  # α of the smooth prior
 _BLOCK = 4  # pixels over which contrast is measured: detail that every usual A passes
-_BY_NOISE = 1.2  # times σ: on a black ground, the negative values of y have a root mean square of σ
-_ROUNDING = 1e-6  # relative, in single precision
+_BY_NOISE = 1.2  # the most that y's negative values may be, in units of σ, if the image is to count as nonnegative
+_ROUNDING = 1e-6  # the relative error of single precision
 
 
 def per_image(values: Tensor) -> Tensor:
@@ -107,7 +107,8 @@ def pose(measurements: Measurements) -> Problem:
     responses = (measurements.forward(constants) / gain).transpose(0, 1)
     gram = responses @ responses.mT + _ROUNDING * like[0, 0].numel() * identity
     means = torch.linalg.solve_ex(gram, responses @ (y / size)[..., None]).result
-    y, offset = (y / size - (means.mT @ responses)[:, 0]).float(), means[..., None] * per_image(size / gain)
+    y = (y / size - (means.mT @ responses)[:, 0]).float()
+    offset = means[..., None] * per_image(size / gain)
 
     rough = Problem(
         measurements, gain, size, offset, y, active, torch.zeros_like(active), like.float(), identity, identity
@@ -127,8 +128,10 @@ def _probe(measurements: Measurements) -> tuple[Tensor, Tensor, Tensor]:
     size = norm(back.flatten(1))
     if not size.all():
         raise ValueError("A must measure something in every image, and is zero or wholly masked")
-    direction, probe = back / per_image(size), seeded_normal(back.shape[1:], back, seed=1).expand_as(back).contiguous()
-    first, second = measurements.forward(direction), measurements.forward(probe)
+    direction = back / per_image(size)
+    probe = seeded_normal(back.shape[1:], back, seed=1).expand_as(back).contiguous()
+    first = measurements.forward(direction)
+    second = measurements.forward(probe)
     gain = norm(first)
     maps = (lambda x: measurements.forward(x) / gain, lambda rows: measurements.adjoint(rows / gain))
     # In the pairs (Aᵀy, y) and (x, Ax), the small scattered errors of an interpolated back-projection cancel.

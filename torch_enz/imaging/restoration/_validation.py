@@ -48,7 +48,8 @@ class Validation:
     def __init__(self, problem: Problem) -> None:
         parts = problem.measurements.parts  # the real and imaginary parts of a measurement go together
         draws = seeded_normal((problem.y.shape[1] // parts,), problem.y, seed=2).repeat_interleave(parts)
-        self.whole, self.held_out = problem, problem.active & (draws > _HELD_OUT)
+        self.whole = problem
+        self.held_out = problem.active & (draws > _HELD_OUT)
         self.partial = problem.without(self.held_out)
 
     def __iter__(self) -> Iterator[Problem]:

@@ -90,8 +90,11 @@ def _searched(problem: Problem, index: Tensor, z: Tensor, bound: Tensor, nonnega
 
 def _posed(problem: Problem, others: Tensor, index: Tensor) -> Problem:
     """The square problem of fitting what ``others`` leave of b with some columns. Its size is the norm of that."""
-    n, wide, residual = others.shape[1], widest(index.device), problem.b - problem.A(others)
-    dtype, size = torch.promote_types(wide, others.dtype), floored(energy(residual)).sqrt().to(wide)
+    n = others.shape[1]
+    wide = widest(index.device)
+    residual = problem.b - problem.A(others)
+    dtype = torch.promote_types(wide, others.dtype)
+    size = floored(energy(residual)).sqrt().to(wide)
     rows = []
     for part in chunks(index, 4 * sum(problem.A.shape)):  # a transform keeps a few copies of its input
         basis = others.new_zeros(len(part), 1, n).scatter_(2, part[:, None, None], 1)

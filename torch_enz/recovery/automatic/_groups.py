@@ -59,7 +59,8 @@ class Groups:
 
     def __init__(self, problem: Problem, labels: Tensor, joint: bool) -> None:
         """``labels`` are integers, (n,) or (1, n). With ``joint`` they may also be (B, n)."""
-        self.shape, self.problems = problem.unit.shape, 1 if joint else len(problem.b)
+        self.shape = problem.unit.shape
+        self.problems = 1 if joint else len(problem.b)
         names, index = labels.unique(return_inverse=True)
         self.count, self.index = len(names), (index.expand(self.shape) if joint else index).flatten()
         peaks = problem.unit.amax(1, keepdim=True)
@@ -128,7 +129,8 @@ class SharedScale:
         log_norms = -problem.unit.log().where(self.seen, 0)
         centre = log_norms.sum(1, keepdim=True) / self.seen.sum(1, keepdim=True).clamp_min(1)
         self.log_norms = (log_norms - centre).where(self.seen, 0)
-        self.level, self.exponent = torch.zeros_like(problem.size), problem.size.new_zeros(groups.problems, 1)
+        self.level = torch.zeros_like(problem.size)
+        self.exponent = problem.size.new_zeros(groups.problems, 1)
         self.log_weights = torch.full_like(self.exponent, -math.log(_SCALES))
 
     def believe(self, posterior: Posterior) -> Belief:
@@ -290,7 +292,8 @@ def _least_squares(problem: Problem, support: Tensor, start: Tensor, nonnegative
     used, index = support.to(problem.size.dtype).topk(max(int(support.sum(1).max()), 1))
     inverse = torch.linalg.pinv(problem.columns(index) * used[:, None], rtol=torch.finfo(used.dtype).eps ** DEPENDENT)
     values = Dense(inverse.squeeze(0))(problem.b) * used
-    index, spread = index.expand(len(start), -1), energy(inverse)[..., 0].where(used > 0, math.inf)
+    index = index.expand(len(start), -1)
+    spread = energy(inverse)[..., 0].where(used > 0, math.inf)
     return torch.zeros_like(start).scatter_(1, index, values), unknown.scatter_(1, index, spread.expand_as(index))
 
 

@@ -67,7 +67,8 @@ def _standing_out(
     dense = affordable(engine, m, columns)
 
     def solve(problem: Problem, rows: Tensor) -> Solution:
-        labels, search = structure.labels, Search(bounded=False, nonnegative=False, only_sparse=True)
+        labels = structure.labels
+        search = Search(bounded=False, nonnegative=False, only_sparse=True)
         if with_errors:
             unit = torch.cat([problem.unit, problem.size.expand(-1, problem.rows)], 1)
             problem = problem._replace(A=_WithErrors(problem.A), unit=unit)

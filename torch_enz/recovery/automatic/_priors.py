@@ -70,11 +70,13 @@ _PINNED = 1e-3  # what is left of the variance of an entry that is held at zero
 class Neighbours:
     def __init__(self, scores: Tensor, unit: Tensor) -> None:
         """``scores`` (B, n) say how much larger each entry looks than its prior expects."""
-        n, activity = scores.shape[1], scores.clamp_max(1)
+        n = scores.shape[1]
+        activity = scores.clamp_max(1)
         activity = activity - activity.mean(1, keepdim=True)
         spectrum = torch.fft.rfft(activity, 2 * n)
         covariance = torch.fft.irfft(spectrum.abs().square())[:, : n // 2 + 1]
-        total, lags = floored(covariance[:, :1]), torch.arange(1, n // 2 + 1, device=scores.device)
+        total = floored(covariance[:, :1])
+        lags = torch.arange(1, n // 2 + 1, device=scores.device)
         # Bernstein's bound on a chance correlation, whose second term is for a few large entries that coincide.
         surprise = lags.log() + _SURPRISE
         chance = (2 * surprise / n).sqrt() + surprise / 2 * activity.square().amax(1, keepdim=True) / total
@@ -112,7 +114,8 @@ def prevailing_sign(z: Tensor, cavity: Cavity) -> Tensor:
     if z.is_complex():
         return torch.zeros_like(cavity.variance[:, :1])
     ceiling = z.abs().topk(math.ceil(_ALIKE * z.shape[1])).values[:, -1:]
-    z, proven = z.clamp(-ceiling, ceiling), _proven(cavity)
+    z = z.clamp(-ceiling, ceiling)
+    proven = _proven(cavity)
     balance = (z * z.abs()).sum(1, keepdim=True) / floored(energy(z))
     rare = (proven & (z * balance < 0)).sum(1, keepdim=True) <= _RARE * proven.sum(1, keepdim=True)
     return balance.sign() * (rare & (balance.abs() > _ONE_SIDED))

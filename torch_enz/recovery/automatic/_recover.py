@@ -95,7 +95,8 @@ def recover(
             found, weights = solve_measured(inputs, structure, method, allowed)
         result = report(inputs, found)
     assert found.alpha is not None and found.noise_std is not None and found.error is not None
-    kinds, shape = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()], result.lam.shape
+    kinds = ["shrunk" if alpha else "sparse" for alpha in found.alpha[:, 0].tolist()]
+    shape = result.lam.shape
     all_noise = result.residual_norm / inputs.A.shape[0] ** 0.5
     result = replace(
         result,

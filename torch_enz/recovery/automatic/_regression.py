@@ -95,7 +95,8 @@ def split(N: Tensor, A: Tensor, b: Tensor) -> Split:
 
     The rows are dealt out in the order of b. Every fold then spans its range, whatever the order of the table.
     """
-    p, n = N.shape[1], A.shape[1]
+    p = N.shape[1]
+    n = A.shape[1]
     order = energy(A)[:, 0].float().argsort(stable=True)  # breaks ties in b; float32 hides a change of units
     table = torch.cat([N, A, b.T], 1)[order[b[0, order].argsort(stable=True)]]
     tests = [table[start::FOLDS] for start in range(FOLDS)]
@@ -140,7 +141,9 @@ class _Ridges:
 def reweighted_ridges(split: Split, labels: Tensor) -> Averaged:
     """The B targets share their γ and their weights. ``labels`` (n,) give each feature's group."""
     lams = torch.logspace(*_RIDGES, dtype=split.whole.b.dtype, device=labels.device)
-    folds, fits, errors = [*split.folds, split.whole], [], []
+    folds = [*split.folds, split.whole]
+    fits = []
+    errors = []
     variances = [lams.new_ones(len(labels))] * len(folds)
     rounds = _ROUNDS + max(0, math.ceil(math.log10(len(labels) / sum(len(fold.test) for fold in split.folds))))
     for _ in range(rounds):
@@ -166,7 +169,8 @@ def _squared_errors(fold: Fold, x: Tensor) -> Tensor:
 
 def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tensor | None) -> Solution:
     """For standardised columns. The ridges know no constraints, so those get the methods of `recover`."""
-    (m, n), batch = inputs.A.shape, len(inputs.b)
+    (m, n) = inputs.A.shape
+    batch = len(inputs.b)
     weights = torch.ones_like(inputs.b) if inputs.weights is None else inputs.weights
     free = inputs.b.new_zeros(n, dtype=torch.bool)
     if structure.unpenalized is not None:
@@ -188,7 +192,8 @@ def regress(inputs: Inputs, structure: Structure, search: Search, allowed: Tenso
     for targets in inexact.T if structure.joint and len(inexact) else inexact:
         rows = weights[targets[0]].nonzero()[:, 0]
         roots = weights[targets[0], rows]
-        A, sparse = matrix[rows] * roots[:, None], found.select(targets)
+        A = matrix[rows] * roots[:, None]
+        sparse = found.select(targets)
         x, error = _shrunk(A, inputs.b[targets][:, rows] * roots, free, labels)
         if not _stands(A, sparse, x, error, free, grouped=structure.labels is not None):
             found.z[targets], found.prediction_std[targets], found.alpha[targets] = x, error, GAUSSIAN
@@ -216,7 +221,8 @@ def _stands(A: Tensor, sparse: Solution, x: Tensor, error: Tensor, free: Tensor,
 
 def _shrunk(matrix: Tensor, b: Tensor, free: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """x (B, n), and the standard deviation of its held-out residuals (B, 1)."""
-    size, x = norm(b), b.new_zeros(len(b), len(free))
+    size = norm(b)
+    x = b.new_zeros(len(b), len(free))
     folds = split(matrix[:, free], matrix[:, ~free], b / size)
     x[:, ~free], error = reweighted_ridges(folds, labels)
     x[:, free] = folds.whole.unpenalized(x[:, ~free])
@@ -226,9 +232,12 @@ def _shrunk(matrix: Tensor, b: Tensor, free: Tensor, labels: Tensor) -> tuple[Te
 def complaints(inputs: Inputs, found: Solution, selecting: bool) -> list[list[str]]:
     """The messages for each target. The targets are centred if there is an intercept."""
     assert inputs.weights is not None and found.prediction_std is not None and found.error is not None
-    m, b = inputs.weights.count_nonzero(1)[:, None], inputs.b * inputs.weights
-    size, residuals = floored(norm(b)), b - inputs.A(found.z) * inputs.weights
-    varying, inexact = found.status != Status.ZERO, norm(residuals) > math.sqrt(torch.finfo(torch.float32).eps) * size
+    m = inputs.weights.count_nonzero(1)[:, None]
+    b = inputs.b * inputs.weights
+    size = floored(norm(b))
+    residuals = b - inputs.A(found.z) * inputs.weights
+    varying = found.status != Status.ZERO
+    inexact = norm(residuals) > math.sqrt(torch.finfo(torch.float32).eps) * size
     useless = varying & inexact & (-m * (m * (found.prediction_std / size).square()).log() < _CHANCE)
     unreliable = (found.error > _UNRELIABLE) & ~useless & selecting
     # Correlated noise misleads only through features that are correlated too. A selection finds such features.

@@ -42,7 +42,9 @@ _DECAY = 0.035  # the fraction by which the threshold falls in a step
 _CEILING = 4.0  # thresholds further above the residual's noise change nothing, and are skipped
 _EASY_CURVATURE = 8.0  # ‖A‖² up to which the path goes at full speed
 _EXPLAINED = 1e-3  # of ‖b‖²: while more is left, a rise of the length may be a hill to cross
-_REWEIGHT, _PERIOD, _STEPS = 3, 10, 3000
+_REWEIGHT = 3
+_PERIOD = 10
+_STEPS = 3000
 
 
 def ranked_fit(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Tensor:
@@ -102,10 +104,12 @@ class _State(NamedTuple):
 
 class _Path:
     def __init__(self, criterion: DescriptionLength, nonnegative: bool) -> None:
-        self.criterion, self.nonnegative = criterion, nonnegative
+        self.criterion = criterion
+        self.nonnegative = nonnegative
 
     def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
-        threshold, level = state.threshold, floored(state.level)
+        threshold = state.threshold
+        level = floored(state.level)
         if iteration % _REWEIGHT == 0:
             spare = (problem.rows - count_of(state.descent.z)).clamp_min(1)
             level = level.clamp_max(floored(_CEILING * (energy(state.descent.fit - problem.b) / spare).sqrt()))
@@ -117,8 +121,10 @@ class _Path:
         return state._replace(descent=descent, level=level * decay, threshold=threshold)
 
     def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:
-        z, criterion = state.descent.z, self.criterion
-        squared_residual, count = energy(state.descent.fit - problem.b), count_of(z)
+        z = state.descent.z
+        criterion = self.criterion
+        squared_residual = energy(state.descent.fit - problem.b)
+        count = count_of(z)
         length = criterion.length_of(z, squared_residual, state.bound)
         noise = (squared_residual / criterion.m).sqrt()
         feasible = criterion.within(squared_residual, state.bound)
@@ -142,7 +148,8 @@ def entropy_path(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bo
 
 
 def _follow(problem: Problem, bound: Tensor, bounded: bool, nonnegative: bool) -> Solution:
-    z, unseen = problem.b.new_zeros(problem.unit.shape), torch.full_like(bound, math.inf)
+    z = problem.b.new_zeros(problem.unit.shape)
+    unseen = torch.full_like(bound, math.inf)
     level = problem.largest_correlation(z)
     state = _State(start_descent(problem, z), level, torch.zeros_like(problem.unit), bound, unseen)
     path = iterate(_Path(DescriptionLength(problem, bounded), nonnegative), problem, state, _STEPS, _PERIOD)

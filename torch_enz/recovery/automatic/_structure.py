@@ -55,7 +55,8 @@ def group_labels(groups: Any, n: int, x_shape: tuple[int, ...] = ()) -> np.ndarr
 
 def column_mask(unpenalized: Any, n: int) -> np.ndarray:
     """Which of n columns are named, by indices or by a boolean mask."""
-    mask, named = np.zeros(n, bool), np.atleast_1d(_as_array([] if unpenalized is None else unpenalized))
+    mask = np.zeros(n, bool)
+    named = np.atleast_1d(_as_array([] if unpenalized is None else unpenalized))
     if named.dtype.kind == "b":
         if named.shape != (n,):
             raise ValueError(f"as a boolean mask, unpenalized must have shape ({n},), got {named.shape}")

@@ -32,8 +32,11 @@ class _Complement(Operator):
 
     def __init__(self, left: Operator, right: Operator) -> None:
         """Py is the last entries of y, less left·rightᴴ·y."""
-        self.left, self.right, self.problem_count = left, right, left.problem_count
-        self.shape, self.rank = (left.shape[0], right.shape[0]), left.shape[1]
+        self.left = left
+        self.right = right
+        self.problem_count = left.problem_count
+        self.shape = (left.shape[0], right.shape[0])
+        self.rank = left.shape[1]
 
     @classmethod
     def of(cls, basis: Tensor) -> "_Complement":
@@ -80,7 +83,8 @@ def solve_with_unpenalized(
 
 def _factorised(problem: Problem, free: Tensor) -> tuple[Tensor, Dense]:
     """An orthonormal basis of N, and N⁺."""
-    b, wide = problem.b, torch.promote_types(problem.b.dtype, widest(free.device))
+    b = problem.b
+    wide = torch.promote_types(problem.b.dtype, widest(free.device))
     picks = b.new_zeros(len(free), problem.A.shape[1]).scatter_(1, free[:, None], 1)
     columns = problem.A(for_each_problem(problem.A, picks)).movedim(0, -1)
     left, values, right = torch.linalg.svd(columns.to(wide), full_matrices=False)
@@ -92,7 +96,8 @@ def _factorised(problem: Problem, free: Tensor) -> tuple[Tensor, Dense]:
 def _solve_the_rest(solve: Engine, problem: Problem, bound: Tensor, project: Operator, others: Tensor) -> Solution:
     """The findings in the units of the whole problem, with zeros for the unpenalized columns."""
     b = project(problem.b)
-    size, rows = norm(b), project.shape[0]
+    size = norm(b)
+    rows = project.shape[0]
     whole = Solution.zeros(problem.b, problem.A.shape[1], Status.CONVERGED)._replace(
         lam=size.square() / rows, noise_std=size / rows**0.5, prediction_std=size / rows**0.5
     )

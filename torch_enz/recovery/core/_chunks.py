@@ -31,9 +31,12 @@ def solve_in_chunks(
     With ``dense``, A is formed as a matrix. A solver that keeps many vectors for each problem says so by ``depth``,
     and one that gains from larger chunks by their ``factor``. With ``together``, the batch is one chunk.
     """
-    found, solved = Solution.zeros(inputs.b, inputs.A.shape[1], Status.ZERO), 0
+    found = Solution.zeros(inputs.b, inputs.A.shape[1], Status.ZERO)
+    solved = 0
     for A, b, places, masked in _with_the_same_rows(inputs, together):
-        (m, n), sizes, scaled = A.shape, norm(b), None
+        (m, n) = A.shape
+        sizes = norm(b)
+        scaled = None
         own_matrices = A.problem_count and (dense or isinstance(A, Dense))
         footprint = max(m * n if own_matrices else m, n * (max(depth, min(m, n)) if dense else depth))
         unsolved = (sizes > (0 if noise_norm is None else noise_norm[places])).nonzero()[:, 0]
@@ -86,6 +89,7 @@ def _with_the_same_rows(inputs: Inputs, together: bool) -> Iterator[tuple[Operat
         yield Composition(Diagonal(inputs.weights), inputs.A), inputs.b * inputs.weights, everyone, masked
         return
     for group, weights in enumerate(patterns):
-        places, index = (groups == group).nonzero()[:, 0], weights.nonzero()[:, 0]
+        places = (groups == group).nonzero()[:, 0]
+        index = weights.nonzero()[:, 0]
         A = inputs.A.select_problems(places).select_rows(index, weights[index])
         yield A, (inputs.b[places] * weights)[:, index], places, None

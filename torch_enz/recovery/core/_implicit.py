@@ -49,8 +49,10 @@ class Optimality:
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gradients of Ax − b, of AᴴW²(Ax − b) through that Aᴴ, and of λ."""
         wide = torch.promote_types(g.dtype, widest(g.device)) if isinstance(self.A, Dense) else g.dtype
-        x, support = self.x.to(wide), self.x != 0
-        A, squares = self.A.cast_like(x), 1 if self.weights is None else self.weights.square()
+        x = self.x.to(wide)
+        support = self.x != 0
+        A = self.A.cast_like(x)
+        squares = 1 if self.weights is None else self.weights.square()
         sizes = A.compute_column_norms(x)
         if self.ridge is not None:
             sizes = torch.hypot(sizes, self.ridge.sqrt())

@@ -24,7 +24,8 @@ def measurement_weights(inputs: Inputs, *, keep_norm: bool) -> tuple[Tensor | No
 
     With ``keep_norm``, the row that stays weighs as much as all its copies, so that ‖Ax − b‖ does not change.
     """
-    A, b = inputs.A, inputs.b
+    A = inputs.A
+    b = inputs.b
     probes = for_each_problem(A, seeded_normal((_PROBES, A.shape[1]), b))
     sketches = A(probes).movedim(0, -1).reshape(-1, A.shape[0], _PROBES)
     given = torch.ones_like(b.real) if inputs.weights is None else inputs.weights
@@ -46,12 +47,14 @@ def measurement_weights(inputs: Inputs, *, keep_norm: bool) -> tuple[Tensor | No
 
 def _merged(values: Tensor, weights: Tensor, kinds: Tensor, keep_norm: bool) -> Tensor:
     """Keep one of the rows that are of one kind and have one value."""
-    values, kinds = values.masked_fill(weights == 0, 0), kinds.masked_fill(weights == 0, -1)
+    values = values.masked_fill(weights == 0, 0)
+    kinds = kinds.masked_fill(weights == 0, -1)
     tolerance = attainable(0, values) * values.abs().amax(1, keepdim=True)
     order = values.real.argsort(dim=1, stable=True)
     order = order.gather(1, kinds.gather(1, order).argsort(dim=1, stable=True))
     values, kinds, ordered = (part.gather(1, order) for part in (values, kinds, weights))
-    repeats, agrees = (kinds.diff(dim=1) == 0) & (kinds[:, 1:] >= 0), values.diff(dim=1).abs() <= tolerance
+    repeats = (kinds.diff(dim=1) == 0) & (kinds[:, 1:] >= 0)
+    agrees = values.diff(dim=1).abs() <= tolerance
     first = torch.nn.functional.pad(~(repeats & agrees), (1, 0), value=True)
     merged = ordered * first
     if keep_norm:

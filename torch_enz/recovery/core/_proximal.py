@@ -66,10 +66,12 @@ def descend(
     term ½·Σ ridgeᵢ·|zᵢ|² to the objective. ``misfit`` replaces ½‖r‖², for r = b − Az, by another function of r with no
     greater curvature, and gives its gradient.
     """
-    base, base_fit = now.z, now.fit
+    base = now.z
+    base_fit = now.fit
     if momentum:
         inertia = now.age / (now.age + 3)
-        base, base_fit = base.addcmul(now.stride, inertia), base_fit.addcmul(now.fit_stride, inertia)
+        base = base.addcmul(now.stride, inertia)
+        base_fit = base_fit.addcmul(now.fit_stride, inertia)
     step = now.curvature.reciprocal()
     residual = problem.b - base_fit if misfit is None else misfit(problem.b - base_fit)
     z = shrink(base + problem.A.adjoint(residual * step), threshold * step, nonnegative)
@@ -78,14 +80,19 @@ def descend(
     fit = problem.A(z)
 
     move = z - base
-    moved, rounding = energy(move), (attainable(0, z) / 10) ** 2
+    moved = energy(move)
+    rounding = (attainable(0, z) / 10) ** 2
     met = (energy(fit - base_fit) - rounding) / floored(moved)
     safe = met <= now.curvature
     taken = safe.to(z.dtype)
-    z, fit = now.z.lerp(z, taken), now.fit.lerp(fit, taken)
-    stride, fit_stride, age = now.stride, now.fit_stride, now.age
+    z = now.z.lerp(z, taken)
+    fit = now.fit.lerp(fit, taken)
+    stride = now.stride
+    fit_stride = now.fit_stride
+    age = now.age
     if momentum:
-        stride, fit_stride = stride.lerp(z - now.z, taken), fit_stride.lerp(fit - now.fit, taken)
+        stride = stride.lerp(z - now.z, taken)
+        fit_stride = fit_stride.lerp(fit - now.fit, taken)
         uphill = inner(move, stride) < 0
         age = torch.where(safe, (age + 1) * ~uphill, age)
     # Unit columns bound the curvature of a single coordinate from below.

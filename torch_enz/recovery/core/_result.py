@@ -135,7 +135,8 @@ class Solution(NamedTuple):
     @classmethod
     def zeros(cls, b: Tensor, n: int, status: Status) -> "Solution":
         """Findings to fill in, for right-hand sides b (B, m)."""
-        z, counts = b.new_zeros(len(b), n), b.new_zeros(len(b), 1, dtype=torch.int64)
+        z = b.new_zeros(len(b), n)
+        counts = b.new_zeros(len(b), 1, dtype=torch.int64)
         lam, alpha, noise_std, error, prediction_std = (b.real.new_zeros(len(b), 1) for _ in range(5))
         return cls(
             z, counts + status, counts, lam, (), alpha, torch.zeros_like(z.real), noise_std, error, prediction_std

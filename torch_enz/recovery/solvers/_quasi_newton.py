@@ -104,7 +104,8 @@ def preconditioner(problem: Problem, curvatures: Tensor) -> Operator:
 
 class _SquareRoot(Operator):
     def __init__(self, problem: Problem, curvatures: Tensor) -> None:
-        self.A, self.q = problem.A, curvatures.rsqrt()
+        self.A = problem.A
+        self.q = curvatures.rsqrt()
         gram = weighted_gram(problem.matrix(), curvatures.reciprocal())
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         factor = torch.linalg.cholesky_ex(gram.add_(identity))[0]
@@ -134,18 +135,24 @@ def minimise(
     size = floored(energy(gradient).maximum(rounding)).sqrt()
     # torch shortens its first step by the gradient's ℓ1 norm. In these units that is 1, and the step is Newton's.
     total = (gradient.abs() / size).nan_to_num(0, 0, 0).sum().clamp_min(1) * (2 if start.is_complex() else 1)
-    unit, u = size * total, torch.zeros_like(start)
-    best, lowest, evaluations = start, first, 0
+    unit = size * total
+    u = torch.zeros_like(start)
+    best = start
+    lowest = first
+    evaluations = 0
 
     @torch.no_grad()
     def closure() -> Tensor:
         nonlocal best, lowest, evaluations
-        value, slope, evaluations = first, gradient, evaluations + 1
+        value = first
+        slope = gradient
+        evaluations = evaluations + 1
         if evaluations > 1:
             z = start + P(u * unit)
             value, slope = objective(z)
             slope = P.adjoint(slope)
-            best, lowest = torch.where(value < lowest, z, best), torch.fmin(value, lowest)
+            best = torch.where(value < lowest, z, best)
+            lowest = torch.fmin(value, lowest)
         # A problem that has gone NaN or infinite adds nothing, since torch would spread that to the others.
         u.grad = (slope / unit).nan_to_num_(0, 0, 0).contiguous()
         return ((value - first) / unit / unit).nan_to_num_(0, 0, 0).sum()

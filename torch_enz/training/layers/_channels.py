@@ -80,9 +80,12 @@ def layer_channels(weights: Sequence[Weight], side: str) -> list[Channels]:
     """Each layer's own ``"output"`` or ``"input"`` channels. Each entry of a vector is a channel."""
     found: dict[object, Channels] = {}
     for weight in weights:
-        parameter, layout, device = weight.parameter, weight.layout, local(weight.parameter).device
+        parameter = weight.parameter
+        layout = weight.layout
+        device = local(weight.parameter).device
         if layout is None:
-            channel, length = torch.arange(parameter.numel(), device=device).view(parameter.shape), parameter.numel()
+            channel = torch.arange(parameter.numel(), device=device).view(parameter.shape)
+            length = parameter.numel()
         else:
             channel, length = layout.channels(parameter.shape, side, device)
         key = (weight.use.layer, layout.unit) if layout and layout.unit and side == "output" else weight.name

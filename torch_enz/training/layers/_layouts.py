@@ -71,9 +71,11 @@ def layout_of(layer: Any, layer_name: str, attribute: str, shape: torch.Size) ->
     if isinstance(layer, nn.Bilinear):
         return Layout(0, 1)
     if is_transposed_linear(layer):
-        outputs, inputs = 1, 0
+        outputs = 1
+        inputs = 0
     elif shape == (getattr(layer, "out_features", None), getattr(layer, "in_features", None)):
-        outputs, inputs = 0, 1
+        outputs = 0
+        inputs = 1
     else:
         return None
     fused = layer_name.rpartition(".")[2] in _FUSED_ATTENTION and shape[outputs] == 3 * shape[inputs]

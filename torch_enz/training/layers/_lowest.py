@@ -41,18 +41,19 @@ def lowest(scores: Sequence[Tensor], count: int, parameters: Sequence[Tensor]) -
 
     masks: dict[int, Tensor] = {}
     for group, digits, shard in zip(groups, near, shards.shards):
-        device, sizes = scores[group[0]].device, [scores[place].numel() for place in group]
-        here, ties_left = torch.stack([(part == low.to(device)).sum() for part in digits]).sum(), ties_left.to(device)
-        whole, start, allowed = (
-            here.new_empty(sum(sizes), dtype=torch.bool),
-            0,
-            ties_left - before_this_rank(here, shard),
-        )
+        device = scores[group[0]].device
+        sizes = [scores[place].numel() for place in group]
+        here = torch.stack([(part == low.to(device)).sum() for part in digits]).sum()
+        ties_left = ties_left.to(device)
+        whole = here.new_empty(sum(sizes), dtype=torch.bool)
+        start = 0
+        allowed = ties_left - before_this_rank(here, shard)
         for key in keys(group):
             mask = torch.lt(key, threshold.to(device), out=whole[start : start + len(key)])
             tied = (key == threshold.to(device)).nonzero().flatten()
             mask[tied] = torch.arange(len(tied), device=device) < allowed
-            start, allowed = start + len(key), allowed - len(tied)
+            start = start + len(key)
+            allowed = allowed - len(tied)
         ties_left = ties_left - across(here, shard)
         masks |= dict(zip(group, whole.split(sizes)))
     return [masks[place].view(score.shape) for place, score in enumerate(scores)], threshold.view(torch.float32)

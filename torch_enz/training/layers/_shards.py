@@ -82,7 +82,8 @@ def before_this_rank(count: Tensor, shard: Shard | None) -> Tensor | int:
     """The sum of ``count`` over the lower ranks."""
     if shard is None:
         return 0
-    counts, rank = count.new_zeros(shard.group.size()), shard.group.rank()
+    counts = count.new_zeros(shard.group.size())
+    rank = shard.group.rank()
     counts[rank] = count
     return across(counts, shard)[:rank].sum()
 

@@ -59,9 +59,12 @@ def restored(run: PruningRun, state: Mapping[str, Any], any_weights: bool) -> Pr
         run.settle_on(_channel_masks(run, state["lengths"], state["channels"]))
         run.go_to(int(state["step"]))
         return run
-    saved, retired = state["tensors"], run.pattern.retired
+    saved = state["tensors"]
+    retired = run.pattern.retired
     held = {name: torch.zeros_like(p, dtype=torch.bool) for name, p in retired.items() if f"held.{name}" in saved}
-    step, initial, settled = int(state["step"]), float(state["initial_sparsity"]), bool(state["settled"])
+    step = int(state["step"])
+    initial = float(state["initial_sparsity"])
+    settled = bool(state["settled"])
     _check_fit(_tensors(run, held), saved)
     for own in run.states:
         statistics = [saved[key] for key in own.tensors() if key.partition(".")[0] not in ("pruned", "gradient_square")]

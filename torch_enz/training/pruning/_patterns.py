@@ -33,7 +33,8 @@ class Pattern:
 
     def masks(self, scores: list[Tensor], sparsity: float) -> list[Mask]:
         """Prune this fraction of the weights by their ``scores``. Those of protected weights become infinite."""
-        parameters, scores = [weight.parameter for weight in self.weights], [*map(self.protected, self.weights, scores)]
+        parameters = [weight.parameter for weight in self.weights]
+        scores = [*map(self.protected, self.weights, scores)]
         masks, threshold = lowest(scores, round(sparsity * sum(p.numel() for p in parameters)), parameters)
         return [Mask(mask, threshold) for mask in masks]
 
@@ -72,7 +73,9 @@ class NOfM(Pattern):
     """The best N of each M consecutive inputs cannot be pruned, so at a sparsity of 1 − N/M all the others are."""
 
     def __init__(self, weights: Sequence[Weight], kept: int, run: int) -> None:
-        self.kept, self.run, known = kept, run, with_known_layout(weights)
+        self.kept = kept
+        self.run = run
+        known = with_known_layout(weights)
         fitting = [weight for weight in known if _divides(run, weight)]
         if known and not fitting:
             raise ValueError(
@@ -105,7 +108,8 @@ class NOfM(Pattern):
 def _divides(run: int, weight: Weight) -> bool:
     if weight.layout is None:
         return False
-    axis, shard = weight.layout.reduction_axis, shard_of(weight.parameter)
+    axis = weight.layout.reduction_axis
+    shard = shard_of(weight.parameter)
     inputs = weight.parameter.shape[axis] // (weight.layout.groups if axis == 0 else 1)
     if inputs % run == 0 and shard and shard.axis == axis and math.ceil(inputs / shard.group.size()) % run:
         raise ValueError(f"{weight.name} is sharded through its groups of {run} inputs: exclude it")
@@ -121,7 +125,8 @@ class ByChannel(Pattern):
     def __init__(self, weights: Sequence[Weight], groups: Sequence[Channels], multiples: Sequence[int]) -> None:
         """Each set of channels keeps a multiple of its own number in ``multiples``."""
         super().__init__(weights)
-        self.groups, self._multiples = groups, multiples
+        self.groups = groups
+        self._multiples = multiples
         position = {id(weight.parameter): index for index, weight in enumerate(self.weights)}
         self._places = [[position[id(member.parameter)] for member in group.members] for group in groups]
 

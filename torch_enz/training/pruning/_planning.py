@@ -31,7 +31,9 @@ class Planner:
         example_inputs: Any,
         multiple: Any,
     ) -> None:
-        self.model, self.name, self.sparsity = model, name, check_number("sparsity", sparsity)
+        self.model = model
+        self.name = name
+        self.sparsity = check_number("sparsity", sparsity)
         if self.sparsity >= 1:
             raise ValueError(f"sparsity is the fraction of zeros and must be in [0, 1), got {self.sparsity:g}")
         self._ratio = _ratio(name)
@@ -40,12 +42,14 @@ class Planner:
             if not math.isclose(self.sparsity, exact, abs_tol=_ROUNDED):
                 raise ValueError(f'pattern="{name}" needs sparsity={exact:g}, got {self.sparsity:g}')
             self.sparsity = exact
-        self._inputs, self._multiple = example_inputs, check_count("multiple_of", multiple)
+        self._inputs = example_inputs
+        self._multiple = check_count("multiple_of", multiple)
         if example_inputs is not None and name != "channel":
             raise ValueError(f'example_inputs is used only with pattern="channel", got pattern={name!r}: leave it out')
         if self._multiple > 1 and name != "channel":
             raise ValueError(f'multiple_of is used only with pattern="channel", got pattern={name!r}: leave it out')
-        include, exclude = as_list(include), as_list(exclude)
+        include = as_list(include)
+        exclude = as_list(exclude)
         self.selected = select_weights(model, include, exclude, frozen=True)
         self._with_biases = select_weights(model, include, exclude, biases=True, frozen=True)
         self._spare_output = include is None and exclude is None

@@ -56,7 +56,8 @@ class PruningRun:
 
     @torch.no_grad()
     def advance(self) -> None:
-        step, schedule = self.step + 1, self.schedule
+        step = self.step + 1
+        schedule = self.schedule
         self.follow_devices()
         for state in () if self.settled else self.states:
             state.allocate()
@@ -127,7 +128,8 @@ class PruningRun:
     def _plan(self, trained: Collection[int]) -> None:
         self.pattern = self.planner.plan(trained)
         self.untrained = [weight for weight in self.planner.selected if id(weight.parameter) not in trained]
-        weights, known = self.pattern.weights, {state.name: state for state in self.states}
+        weights = self.pattern.weights
+        known = {state.name: state for state in self.states}
         self.states = [known.get(weight.name) or ParameterState(weight, self.pattern.regrows) for weight in weights]
         widths = normalised_widths(self.planner.model)
         self._normalised = {  # the output axis of each tensor that a normalisation may follow
@@ -149,7 +151,8 @@ class PruningRun:
     @torch.no_grad()
     def _adopt_zeros(self) -> tuple[float, bool]:
         """Mark the model's zeros as pruned. Return the sparsity to start from, and whether it is the final one."""
-        shards, goal = Shards([state.parameter for state in self.states]), self.planner.sparsity
+        shards = Shards([state.parameter for state in self.states])
+        goal = self.planner.sparsity
         zeros = self.pattern.present_zeros()
         present = int(shards([mask.count_nonzero() for mask in zeros], "sum"))
         if not present:
@@ -177,7 +180,8 @@ class PruningRun:
         return sample
 
     def _prune(self, step: int, sample: Sample) -> None:
-        schedule, states = self.schedule, self.states
+        schedule = self.schedule
+        states = self.states
         if self.pattern.regrows:
             self._decay("offset", [state.pruned for state in states], _LATENT_DECAY)
         sparsity = max(schedule.sparsity(step, self.initial_sparsity, self.planner.sparsity), 0)

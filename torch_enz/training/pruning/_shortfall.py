@@ -22,7 +22,8 @@ def zero_fraction(tensors: Sequence[Tensor]) -> float:
 
 def warn_of_shortfall(run: PruningRun, knows_optimizer: bool) -> None:
     """Once the zeros are final."""
-    pruned, untrained = [state.parameter for state in run.states], run.untrained
+    pruned = [state.parameter for state in run.states]
+    untrained = run.untrained
     if (
         untrained
         and (whole := zero_fraction(pruned + [w.parameter for w in untrained])) < zero_fraction(pruned) - TOLERANCE

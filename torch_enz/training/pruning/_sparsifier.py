@@ -74,7 +74,8 @@ class Sparsifier:
         example_inputs: Any = None,
         multiple_of: int = 1,
     ) -> None:
-        self._model, steps = unwrapped(model), check_count("steps", steps)
+        self._model = unwrapped(model)
+        steps = check_count("steps", steps)
         self._planner = Planner(self._model, sparsity, pattern, include, exclude, example_inputs, multiple_of)
         self._hooks = None if optimizer is None else OptimizerHooks(optimizer)
         self._run = PruningRun(self._planner, steps, self._trained())
@@ -157,7 +158,8 @@ class Sparsifier:
         Warns:
             UserWarning: If it is a Hugging Face model that ``from_pretrained`` could not rebuild.
         """
-        compactor, run = self._planner.compactor, self._run
+        compactor = self._planner.compactor
+        run = self._run
         if compactor is None or not isinstance(run.pattern, ByChannel):
             raise RuntimeError('compact() needs a Sparsifier built with pattern="channel" and example_inputs')
         check_in_place(self._model, run.pattern.weights)
@@ -209,7 +211,8 @@ class Sparsifier:
         Raises:
             ValueError: If the state does not fit. Nothing is changed then.
         """
-        self._run, self._finished = _formats.restored(self._run, state, any_weights=self._hooks is not None), False
+        self._run = _formats.restored(self._run, state, any_weights=self._hooks is not None)
+        self._finished = False
         if self._planner.compactor is not None:  # a small model is rebuilt from a fresh one and this state
             self.apply_to(self._model)
 

@@ -167,7 +167,8 @@ class _Jump(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         threshold, margin, active, spread, rate, mass = ctx.saved_tensors
-        passed, counts = upstream * active, active.sum(1, keepdim=True)
+        passed = upstream * active
+        counts = active.sum(1, keepdim=True)
         mean_active = torch.where(mass > 0, mass / counts.sum(), 1)
         zeros = (active.shape[1] - counts).clamp_min(1)
         l0_cost = (upstream.sum(1, keepdim=True) - passed.sum(1, keepdim=True)) / zeros

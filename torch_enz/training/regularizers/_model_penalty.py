@@ -70,7 +70,8 @@ class ModelPenalty(nn.Module):
         weights = select_weights(model, include, exclude, biases=biases, norms=norms)
         self._weights = weights if groups is None else with_known_layout(weights)
         layers = [] if groups is None else layer_channels(self._weights, groups)
-        self._channels, self._lengths = joined(layers) if layers else None, [layer.length for layer in layers]
+        self._channels = joined(layers) if layers else None
+        self._lengths = [layer.length for layer in layers]
         self._model = [model]  # in a list, so that it does not become a submodule
 
     def forward(self) -> Tensor:

@@ -351,7 +351,8 @@ class _Nonzeros(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         sign = x.sign()
-        count, mass = _inner(sign, sign), _inner(sign, x)
+        count = _inner(sign, sign)
+        mass = _inner(sign, x)
         ctx.save_for_backward(x, sign, torch.where(mass > 0, mass / count, 1))
         return count + 0 * mass  # keeps NaN
 

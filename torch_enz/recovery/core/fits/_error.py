@@ -81,7 +81,8 @@ def assess(problem: Problem, z: Tensor, noise: Tensor, known: Tensor | None = No
     clear = recoverable + from_places < orthogonal
     # Scarce measurements inflate the noise by up to 2. More than that comes of alike columns, and excuses nothing.
     nearly_clear = recoverable + from_places < from_noise.minimum(2 * orthogonal)
-    random, trusted = _pattern(support) < _PATTERN, estimate.relative_error(problem) < UNTRUSTED
+    random = _pattern(support) < _PATTERN
+    trusted = estimate.relative_error(problem) < UNTRUSTED
     return SparseFit(estimate, clear, ~(nearly_clear & random & trusted))
 
 
@@ -122,13 +123,15 @@ def _sampled_precisions(problem: Problem, z: Tensor) -> Tensor:
 
     On coherent columns that fit does not converge and would flatter the support, so the worst is assumed.
     """
-    coherences, zeros = [], torch.zeros_like(z)
+    coherences = []
+    zeros = torch.zeros_like(z)
     for place in z.abs().topk(min(_SAMPLED, z.shape[1])).indices.split(1, dim=1):
         overlaps = problem.A.adjoint(problem.A(zeros.scatter(1, place, 1))).abs()
         overlaps /= floored(overlaps.gather(1, place))
         coherences.append(_apart_from_copies(overlaps).amax(1, keepdim=True))
     draws = min(_SAMPLED, math.ceil(_SAMPLED**5 / problem.rows))  # many rows average as well as many probes
-    probes, zeros = random_signs((draws, 1, problem.rows), z, seed=0), zeros.expand(draws, -1, -1)
+    probes = random_signs((draws, 1, problem.rows), z, seed=0)
+    zeros = zeros.expand(draws, -1, -1)
     eps = torch.finfo(z.dtype).eps
     fit = solve_ridge(problem.A, probes, torch.full_like(problem.unit, eps).where(z != 0, eps**-2), zeros, zeros)[0]
     alone = (count_of(z).clamp_min(1) / trace_estimate(fit, fit)).clamp_max(1)
@@ -144,7 +147,8 @@ def _apart_from_copies(coherence: Tensor) -> Tensor:
 
 def _pattern(support: Tensor) -> Tensor:
     """How far the support is from a random one, in standard errors: it may lie at one end, or in runs."""
-    n, count = support.shape[1], support.sum(1, keepdim=True)
+    n = support.shape[1]
+    count = support.sum(1, keepdim=True)
     place = torch.arange(1.0, n + 1, device=support.device).log()
     place = place - place.mean()
     trend = (place * support).sum(1, keepdim=True).abs() / floored(place.square().mean() * count).sqrt()

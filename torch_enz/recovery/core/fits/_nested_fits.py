@@ -37,7 +37,9 @@ def _best_nested_fit(
     """Of the fits on the first 0, 1, 2, … columns in ``order``. One QR factorisation gives them all."""
     factor = torch.geqrf(torch.cat([problem.columns(order), problem.b[..., None]], 2))[0].triu()  # R of [A b]
     width = order.shape[1]
-    triangle, projections, rest = factor[:, :width, :-1], factor[:, :width, -1], energy(factor[:, width:, -1])
+    triangle = factor[:, :width, :-1]
+    projections = factor[:, :width, -1]
+    rest = energy(factor[:, width:, -1])
     diagonal = triangle.diagonal(dim1=1, dim2=2)
     unusable = (diagonal.abs() < torch.finfo(diagonal.dtype).eps ** DEPENDENT).cumsum(1) > 0
     diagonal.masked_fill_(unusable, 1)

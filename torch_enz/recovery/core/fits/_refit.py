@@ -13,7 +13,8 @@ from .._proximal import Descent, descend, start_descent
 from .._result import Solution
 
 _TOLERANCE = 1e-6  # the gradient over the residual
-_PERIOD, _STEPS = 10, 500
+_PERIOD = 10
+_STEPS = 500
 
 
 class _State(NamedTuple):
@@ -39,7 +40,8 @@ class Refit:
     def _step(self, problem: Problem, state: _State, iteration: int) -> _State:
         new = descend(problem, state.descent, state.barrier, momentum=True, nonnegative=self.nonnegative)
         arrived = energy(state.descent.fit - problem.b) < state.enough
-        z, fit = torch.where(arrived, state.descent.z, new.z), torch.where(arrived, state.descent.fit, new.fit)
+        z = torch.where(arrived, state.descent.z, new.z)
+        fit = torch.where(arrived, state.descent.fit, new.fit)
         return state._replace(descent=new._replace(z=z, fit=fit))
 
     def _review(self, problem: Problem, state: _State) -> tuple[_State, Checkpoint]:

@@ -141,7 +141,8 @@ class ChannelChoice:
 
     def _readers_of(self, place: int, regression: LayerRegression) -> list[Reader]:
         length = self._pattern.groups[place].length
-        problem, parameter = regression.problem(), regression.weight.parameter
+        problem = regression.problem()
+        parameter = regression.weight.parameter
         members = [member for member in self._readers[place] if member.parameter is parameter]
         channel = torch.stack([member.own_channel() for member in members]).amin(0).expand(parameter.shape)
         channels = regression.as_matrices(channel.where(channel < length, -1))[:, 0]

@@ -90,7 +90,8 @@ class Reader:
 
     def costs(self) -> Tensor:
         """What each channel's going would add to the error."""
-        inputs, has = self._inputs, self._has
+        inputs = self._inputs
+        has = self._has
         identity = torch.eye(inputs.shape[1], dtype=self._inverse.dtype, device=inputs.device)
         blocks = self._inverse[inputs[:, :, None], inputs[:, None]].where(has[:, :, None] & has[:, None], identity)
         weights = self._weights.T[inputs] * has[..., None]

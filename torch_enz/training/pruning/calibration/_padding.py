@@ -76,7 +76,8 @@ def _refilled(batch: Mapping[str, Any], key: str, mask: Tensor, time_first: bool
 
 def _with_other_values(value: Tensor, padded: Tensor) -> Tensor:
     """Token ids are taken from the real ones, so that they stay within the vocabulary."""
-    filler, real = value[padded], value[~padded]
+    filler = value[padded]
+    real = value[~padded]
     others = filler.sin() + 1 if value.is_floating_point() else real.max().where(filler != real.max(), real.min())
     return value.index_put((padded,), others)
 

@@ -127,7 +127,8 @@ class LayerRegression:
             self._origins = self._origins or (x.mean(1, keepdim=True), y.mean(1, keepdim=True))
             x = x - self._origins[0]
             y = y - self._origins[1]
-        ins, outs = x.shape[2], y.shape[2]
+        ins = x.shape[2]
+        outs = y.shape[2]
         shapes = (ins, ins), (outs, ins), (1, ins), (1, outs), (1, outs)
         self._sums = self._sums or [x.new_zeros(self.groups, *shape) for shape in shapes]
         gram, cross, *totals = self._sums

@@ -118,7 +118,8 @@ def _chains(model: nn.Module, batch: Any) -> list[Any]:
     linked: dict[nn.Module, list[bool]] = {block: [] for block in previous}
 
     def see(block: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
-        inputs, (given, made) = _tensors((args, kwargs)), seen.pop(previous[block], ([], []))
+        inputs = _tensors((args, kwargs))
+        (given, made) = seen.pop(previous[block], ([], []))
         passed_on = bool(inputs and made) and inputs[0] is made[0]
         linked[block].append(previous[block] is None or (passed_on and {*map(id, inputs)} <= {*map(id, given + made)}))
         if block not in last_blocks:

@@ -113,7 +113,8 @@ def update_configuration(small: Any, couplings: Sequence[Coupling], pruned: Sequ
     if not hasattr(small, "save_pretrained") or config is None:
         return
     sizes = [(own.attention is not None, own.length, int((~mask).sum())) for own, mask in zip(couplings, pruned)]
-    changes, widths = {}, {before: after for is_heads, before, after in sizes if not is_heads}
+    changes = {}
+    widths = {before: after for is_heads, before, after in sizes if not is_heads}
     for name in (name for name in _WIDTHS if hasattr(config, name)):
         changes[name] = widths.get(getattr(config, name) or max(widths, default=0), getattr(config, name))
     if heads := [(before, after) for is_heads, before, after in sizes if is_heads]:

@@ -112,7 +112,8 @@ class _WithoutDropout(TorchFunctionMode):
     """With fewer channels, dropout would draw other masks."""
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        name = getattr(function, "__name__", "")
+        kwargs = kwargs or {}
         if "dropout" in name and args:
             return args[0]
         return function(*args, **({**kwargs, "dropout_p": 0.0} if "dropout_p" in kwargs else kwargs))

@@ -97,11 +97,13 @@ def pruner_of(layer: nn.Module) -> Any:
         def prune_out_channels(self, layer: Any, indices: list[int]) -> None:
             kept = sorted(set(range(layer.nf)) - set(indices))
             layer.weight = self._prune_parameter_and_grad(layer.weight, kept, 1)
-            layer.bias, layer.nf = self._prune_parameter_and_grad(layer.bias, kept, 0), len(kept)
+            layer.bias = self._prune_parameter_and_grad(layer.bias, kept, 0)
+            layer.nf = len(kept)
 
         def prune_in_channels(self, layer: Any, indices: list[int]) -> None:
             kept = sorted(set(range(len(layer.weight))) - set(indices))
-            layer.weight, layer.nx = self._prune_parameter_and_grad(layer.weight, kept, 0), len(kept)
+            layer.weight = self._prune_parameter_and_grad(layer.weight, kept, 0)
+            layer.nx = len(kept)
 
         def get_out_channels(self, layer: Any) -> int:
             return layer.nf

@@ -173,7 +173,8 @@ def _heads(model: nn.Module) -> Iterator[Coupling]:
         widths = [width(model.get_submodule(name), "output") // parts for name in projections]
         size = _head_size(attention, max(widths))
         if size and min(widths) >= 2 * size:
-            length, reader = min(widths) // size, linear[linear.index(projections[-1]) + 1]
+            length = min(widths) // size
+            reader = linear[linear.index(projections[-1]) + 1]
             sites = [
                 Site(n, "output", (torch.arange(w) * length // w).repeat(parts)) for n, w in zip(projections, widths)
             ]

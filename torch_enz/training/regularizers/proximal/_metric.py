@@ -154,7 +154,8 @@ class MeasuredMetric:
     def before(self, step: Step) -> None:
         """Take in the gradients, and note where the weights are."""
         rates = Settings(step, self._parameters).rates()
-        means, squares = self._column("gradient"), self._column("gradient_square")
+        means = self._column("gradient")
+        squares = self._column("gradient_square")
         gradients = [gradient_of(parameter) for parameter in self._parameters]
         factors = for_each(step.unscaled(torch.ones_like(rates)), self._parameters)
         moving = for_each((rates > 0).to(rates.dtype), self._parameters)
@@ -166,7 +167,8 @@ class MeasuredMetric:
     def after(self, step: Step) -> Metric:
         """Take in the moves, and give the metric."""
         rates = Settings(step, self._parameters).rates()
-        starts, self._starts = self._starts, []
+        starts = self._starts
+        self._starts = []
         squares = self._column("move_square")
         columns = self._column("move"), squares, starts, [local(parameter) for parameter in self._parameters]
         sums = []

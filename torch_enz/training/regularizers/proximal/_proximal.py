@@ -212,7 +212,8 @@ class Proximal:
                     f"the state has {what} = {state[name]}, and this Proximal has {value}. Build it with the same"
                     " layers, groups, count and steps as the one that saved the state"
                 )
-        statistics, saved = self._statistics(), state.get("statistics", {})
+        statistics = self._statistics()
+        saved = state.get("statistics", {})
         for key in statistics.keys() & saved.keys():
             if saved[key].shape != statistics[key].shape:
                 raise ValueError("the state is for weights of other shapes. Build this Proximal on the same model")
@@ -281,7 +282,9 @@ class Proximal:
         return self._search is not None and self._step == 0
 
     def _before_optimizer(self, step: Step) -> None:
-        search, taken, shrinkage = self._search, self._step, self._shrinkage()
+        search = self._search
+        taken = self._step
+        shrinkage = self._shrinkage()
         if search and taken >= search.last_step:
             if not search.is_final:  # a resumed run on shards, whose nonzeros are those that were chosen
                 search.choose()
@@ -299,7 +302,8 @@ class Proximal:
 
     def _after_optimizer(self, step: Step) -> None:
         self._step += 1
-        search, shrinkage = self._search, self._shrinkage()
+        search = self._search
+        shrinkage = self._shrinkage()
         if search is None or self._step < search.last_step:
             metric = self._metric(step)
             shrinkage.shrink(self._term(metric.rates.new_ones(())), metric, self._compiled)
@@ -323,7 +327,8 @@ class Proximal:
 
     def _term(self, one: Tensor) -> Term:
         """Under a count, the search's C takes the place of a rule for it."""
-        search, scale = self._search, self._penalty.scale
+        search = self._search
+        scale = self._penalty.scale
         if isinstance(scale, str):
             scale = search.scale if search else self._penalty._unit(self._shrinkage().values())
         scale = one * (scale.to(one.device, non_blocking=True).reshape(()) if isinstance(scale, Tensor) else scale)

@@ -113,7 +113,8 @@ class Stacks:
         return list(self._shards(totals, "sum")) if totals else []
 
     def _walk(self, group: int, operands: Sequence[Operand]) -> Iterator[tuple[_Chunk, list[Tensor]]]:
-        channel, chunks = self._channels[group], self._chunks[group]
+        channel = self._channels[group]
+        chunks = self._chunks[group]
         sizes = [chunk.channel_entries for chunk in chunks]
         columns = [
             map(_Chunk.spread, chunks, operand.to(channel.device)[channel].split(sizes))
