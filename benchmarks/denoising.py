@@ -1,4 +1,4 @@
-"""`denoise` beside scikit-image's TV and, if installed, bm3d. No image here was used to set a default."""
+"""`denoise` beside scikit-image's TV and, if installed, bm3d."""
 
 import importlib.util
 import warnings

@@ -1,4 +1,4 @@
-"""Refit the constants of `denoise` and `restore` that the source calls fitted. It prints them, and changes no file."""
+"""Refit the constants of `denoise` and `restore` that the source marks. It prints them, and changes no file."""
 
 import warnings
 from functools import partial
