@@ -231,8 +231,8 @@ def for_each_problem(A: Operator, vectors: Tensor) -> Tensor:
 
 
 def _median(x: Tensor) -> Tensor:
-    """``torch.median`` is refused on CUDA in deterministic mode."""
-    return x.quantile(0.5, -1, keepdim=True, interpolation="lower")
+    """``torch.median`` is refused on CUDA in deterministic mode, and ``torch.quantile`` beyond 2²⁴ values."""
+    return x.sort().values[..., (x.shape[-1] - 1) // 2, None]
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
