@@ -43,4 +43,5 @@ for _ in range(args.steps):
 report = te.sparsity_report(model)  # on every rank, since it merges sums
 if rank == 0:
     print(report, f"last loss {loss.item():.3f}", sep="\n")
+dist.barrier()  # or a rank may exit while its last reduction is still being cleaned up, and abort
 dist.destroy_process_group()
