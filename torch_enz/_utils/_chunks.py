@@ -11,7 +11,7 @@ from torch import Tensor
 
 _ON_CPU = 2**21  # values that stay in the cache
 _ELSEWHERE = 2**25  # values that keep a GPU busy
-_ARRAYS = 8  # that a step of training reads or writes for each weight
+_ARRAYS = 8  # a step of training reads or writes about this many arrays of a chunk's size
 
 
 def per_chunk(like: Tensor, size: int = 1, *, arrays: int = 1) -> int:

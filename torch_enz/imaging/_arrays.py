@@ -107,5 +107,5 @@ def normalise(image: Tensor, known: Tensor) -> Planes:
 
 
 def _as_in_single_precision(values: Tensor) -> Tensor:
-    """Rounded where that loses nothing that matters. A last digit can change which patches count as alike."""
+    """Round values near zero as float32 would, since a last digit can change which patches count as alike."""
     return values if values.dtype == torch.float32 else values.where(values.abs() > _NEAR, values.float())

@@ -8,7 +8,7 @@ towards the floor. Its signs are:
     colour noise  A scene has little fine detail in colour, so much of it speaks for noise. Little of it says nothing,
                   since cameras remove colour noise from their JPEGs.
     sparsity      Noise is Gaussian. Edges are sparse among the differences, and a grating among the cosines.
-                  Clipped noise is a little sparse too, so little counts only if the level rises from block to block.
+                  Clipped noise is slightly sparse too, so slight sparsity counts only if the blocks differ in level.
     slope         A sensor's noise levels off towards low frequencies, and a scene does not.
     final fall    Demosaicing and JPEG cut the highest frequencies more sharply than a scene's fade.
 """
@@ -36,7 +36,7 @@ _FAINTEST = 1e-3  # no level is taken to be below this fraction of the highest
 
 
 class Weights(NamedTuple):
-    """Those of the signs of texture, and the depth of the floor as a multiple of the final fall."""
+    """The logistic model's coefficients, and the depth of the floor as a multiple of the final fall."""
 
     constant: float
     colour_noise: float

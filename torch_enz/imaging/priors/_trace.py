@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inverse._trace import random_signs
+from ..._inverse._trace import random_signs, trace_estimate
 from ..._utils._chunks import per_chunk
 from ..._utils._numerics import table_like, widest
-from ...measures._magnitudes import energy, inner
+from ...measures._magnitudes import energy
 from ...operators._dct import dct
 from ...penalties._unnormalized import UnnormalizedEntropyPenalty
 
@@ -34,7 +34,7 @@ def denoise_trace(noisy: Tensor) -> Tensor:
     y = noisy.to(widest(noisy.device))
     probe = random_signs(y.shape[-1:], y, seed=0)
     steps, perturbed = _steps(torch.stack([y, y + _PERTURBATION * probe])).unbind(1)
-    freedoms = inner(probe, perturbed - steps) / _PERTURBATION
+    freedoms = trace_estimate(probe[None], (perturbed - steps)[None]) / _PERTURBATION
     cutoffs = 2 ** torch.arange(y.shape[-1].bit_length() + 2, dtype=y.dtype, device=y.device)
     frequencies = torch.arange(y.shape[-1], dtype=y.dtype, device=y.device)
     gains = 1 / (1 + (frequencies / cutoffs.view(-1, 1, 1, 1)) ** 4)
